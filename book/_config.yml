@@ -1,0 +1,43 @@
+title: Queues before they settle
+author: the qlib authors
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [".*", "**/.*", book/_build, book/errata/*, book/measured/*, course]
+bibtex_bibfiles: [book/references.bib]
+
+execute:
+  execute_notebooks: force
+  timeout: 600
+  stderr_output: error
+
+parse:
+  myst_enable_extensions: [dollarmath]
+
+html:
+  home_page_in_navbar: true
+
+launch_buttons:
+  binderhub_url: ""
+
+sphinx:
+  extra_extensions: [sphinx.ext.autodoc, sphinx.ext.napoleon, sphinx-mathjax-offline]
+  local_extensions:
+    extension: .
+  config:
+    nb_execution_raise_on_error: true
+    nb_execution_show_tb: true
+    nb_merge_streams: true
+    nb_code_prompt_show: "Show the {type}"
+    nb_code_prompt_hide: "Hide the {type}"
+    myst_heading_anchors: 3
+    autodoc_typehints: none
+    autodoc_member_order: bysource
+    napoleon_use_ivar: true
+    napoleon_use_param: false
+    bibtex_default_style: plain
+    html_static_path: [book/static]
+    html_css_files: [book.css]
+    html_theme_options:
+      navbar_persistent: []
+      use_download_button: true
+      show_toc_level: 2

@@ -1,0 +1,118 @@
+"""How queues behave before they settle: one model, three questions, every method.
+
+>>> import qlib as q
+>>> queue = q.Queue(arrival=q.Poisson(0.5), service=q.fit_moments(mean=1.8, scv=4))
+>>> q.flow_times(queue, customers=200, method="closure").mean[[0, -1]].round()
+array([ 2., 29.])
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from qlib.distributions import (
+    Coxian,
+    Deterministic,
+    Distribution,
+    Empirical,
+    Erlang,
+    Exponential,
+    HyperExponential,
+    PhaseType,
+    Poisson,
+    Schedule,
+    StateDependent,
+    TimeVarying,
+    Trace,
+    fit_moments,
+)
+from qlib.errors import (
+    ApproximationWarning,
+    ConvergenceError,
+    ModelError,
+    TooLargeError,
+    UnstableError,
+    UnsupportedError,
+)
+from qlib.methods import method_table
+from qlib.models import ClosedLine, Line, Network, Queue, Station
+from qlib.questions import flow_times, steady_state, transient
+from qlib.results import Comparison, FlowTimes, LineState, SteadyState, Transient, compare
+
+if TYPE_CHECKING:
+    from qlib.distributions.sample_fits import fit_samples
+    from qlib.lines.exact import max_throughput
+    from qlib.planning.logs import read_counts, read_log
+    from qlib.planning.shifts import cover_shifts
+    from qlib.planning.staffing import staff
+    from qlib.recursions.gradients import gradient
+    from qlib.recursions.paths import sample_path
+
+__version__ = "0.1.0"
+
+#: Names whose modules are slow to import, and are loaded at first use.
+_LAZY = {
+    "cover_shifts": "planning.shifts",
+    "fit_samples": "distributions.sample_fits",
+    "gradient": "recursions.gradients",
+    "max_throughput": "lines.exact",
+    "read_counts": "planning.logs",
+    "read_log": "planning.logs",
+    "sample_path": "recursions.paths",
+    "staff": "planning.staffing",
+}
+
+__all__ = [
+    "ApproximationWarning",
+    "ClosedLine",
+    "Comparison",
+    "ConvergenceError",
+    "Coxian",
+    "Deterministic",
+    "Distribution",
+    "Empirical",
+    "Erlang",
+    "Exponential",
+    "FlowTimes",
+    "HyperExponential",
+    "Line",
+    "LineState",
+    "ModelError",
+    "Network",
+    "PhaseType",
+    "Poisson",
+    "Queue",
+    "Schedule",
+    "StateDependent",
+    "Station",
+    "SteadyState",
+    "TimeVarying",
+    "TooLargeError",
+    "Trace",
+    "Transient",
+    "UnstableError",
+    "UnsupportedError",
+    "compare",
+    "cover_shifts",
+    "fit_moments",
+    "fit_samples",
+    "flow_times",
+    "gradient",
+    "max_throughput",
+    "method_table",
+    "read_counts",
+    "read_log",
+    "sample_path",
+    "staff",
+    "steady_state",
+    "transient",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'qlib' has no attribute {name!r}")
+    return getattr(import_module(f"qlib.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,23 @@
+"""How the chapters present things: numbered figures, sliders, tables and diagrams.
+
+Nothing here computes anything about a queue. It needs IPython, and a live slider needs ipywidgets.
+"""
+
+from qlib.book.diagrams import arrow, box, canvas, circle, station
+from qlib.book.display import PALETTE, chapter, figure, slider, table
+from qlib.plots import COLOURS, GREY
+
+__all__ = [
+    "COLOURS",
+    "GREY",
+    "PALETTE",
+    "arrow",
+    "box",
+    "canvas",
+    "chapter",
+    "circle",
+    "figure",
+    "slider",
+    "station",
+    "table",
+]

@@ -1,0 +1,125 @@
+"""What every distribution offers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib import checks
+from qlib.checks import Array, Seed
+from qlib.errors import ModelError
+
+
+class Immutable:
+    """An object whose attributes can be set once, while it is made."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"{type(self).__name__} is immutable: make a new one.")
+        super().__setattr__(name, value)
+
+
+class Distribution(Immutable, ABC):
+    """The law of a non-negative time: a gap between arrivals, a service or a patience.
+
+    ``cdf``, ``lst`` and ``quantile`` take a number or an array, and answer in kind.
+
+    Examples
+    --------
+    >>> service = q.Erlang(2, mean=3)
+    >>> service.mean(), service.scv()
+    (3.0, 0.5)
+    >>> service.cdf([1, 3]).round(3)
+    array([0.144, 0.594])
+    """
+
+    #: The distribution's letter in Kendall's notation.
+    kendall = "G"
+
+    def mean(self) -> float:
+        """The expected value."""
+        return self.moment(1)
+
+    def variance(self) -> float:
+        """The variance."""
+        return max(self.moment(2) - self.mean() ** 2, 0.0)
+
+    def scv(self) -> float:
+        """The squared coefficient of variation: the variance over the squared mean."""
+        variance = self.variance()
+        return variance / self.mean() ** 2 if variance else 0.0
+
+    def moment(self, k: int) -> float:
+        """The raw moment ``E[X**k]``, for a whole number ``k``."""
+        k = checks.whole("k", k, minimum=0)
+        value = float(self._moment(k)) if k else 1.0
+        if not math.isfinite(value):
+            raise ModelError(f"Moment {k} of {self!r} is infinite, and a finite one is needed.")
+        return value
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """The probability ``P(X <= x)``."""
+        return _elementwise(self._cdf, checks.array("x", x, finite=False))
+
+    def lst(self, s: ArrayLike) -> Any:
+        """The Laplace-Stieltjes transform ``E[exp(-s X)]``, for ``s >= 0``."""
+        return _elementwise(self._lst, checks.non_negative("s", s))
+
+    def quantile(self, p: ArrayLike) -> Any:
+        """The smallest ``x`` with ``cdf(x) >= p``."""
+        return _elementwise(self._quantile, checks.probabilities("p", p))
+
+    def sample(self, n: int, seed: Seed = None) -> Array:
+        """``n`` independent draws. ``seed`` is a whole number or a NumPy generator."""
+        return self._draw(checks.generator(seed), checks.whole("n", n, minimum=0))
+
+    def scaled(self, factor: float) -> "Distribution":
+        """The distribution of ``factor * X``: the same shape with another mean."""
+        return self._scaled(checks.positive("factor", factor))
+
+    def _draw(self, rng: np.random.Generator, n: int) -> Array:
+        return self._quantile(rng.random(n))
+
+    @abstractmethod
+    def _moment(self, k: int) -> float: ...
+
+    @abstractmethod
+    def _cdf(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _lst(self, s: Array) -> Array: ...
+
+    @abstractmethod
+    def _quantile(self, p: Array) -> Array: ...
+
+    @abstractmethod
+    def _scaled(self, factor: float) -> "Distribution": ...
+
+
+def _elementwise(function: Callable[[Array], Array], points: Array) -> Any:
+    values = function(points.ravel()).reshape(points.shape)
+    return values if points.ndim else float(values)
+
+
+def invert(cdf: Callable[[Array], Array], p: Array, scale: Array) -> Array:
+    """Quantiles of many distributions at once, by bisection.
+
+    ``cdf`` maps an array of the common shape of ``p`` and ``scale`` to probabilities, entry by
+    entry. ``scale`` is a positive first guess, such as the mean, and ``p`` is below 1.
+    """
+    p, high = np.broadcast_arrays(p, scale)
+    low = np.zeros(p.shape)
+    at_zero = cdf(low) >= p
+    for _ in range(60):
+        short = cdf(high) < p
+        if not short.any():
+            break
+        low, high = np.where(short, high, low), np.where(short, 2 * high, high)
+    for _ in range(50):
+        middle = (low + high) / 2
+        short = cdf(middle) < p
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return np.where(at_zero, 0.0, high)

@@ -1,0 +1,204 @@
+"""Distributions that are not phase types: constants, data, and those of ``scipy.stats``."""
+
+import math
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike
+
+from qlib import checks
+from qlib.checks import Array
+from qlib.distributions.base import Distribution
+from qlib.errors import ModelError
+
+
+class Empirical(Distribution):
+    """Observed times, each equally likely to be drawn.
+
+    Parameters
+    ----------
+    samples
+        The observations. None may be negative.
+
+    Examples
+    --------
+    >>> q.Empirical([1, 2, 2, 7]).cdf(2)
+    0.75
+    """
+
+    def __init__(self, samples: ArrayLike) -> None:
+        self.samples = checks.non_negative("samples", samples, ndim=1)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.samples.size} values, mean={self.mean():.6g})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and np.array_equal(self.samples, other.samples)
+
+    def __hash__(self) -> int:
+        return hash((self.samples.size, self.samples[0]))
+
+    def variance(self) -> float:
+        """The variance of the values themselves, with divisor n."""
+        return float(self.samples.var())
+
+    @cached_property
+    def _sorted(self) -> Array:
+        return np.sort(self.samples)
+
+    def _scaled(self, factor: float) -> Distribution:
+        return type(self)(self.samples * factor)
+
+    def _moment(self, k: int) -> float:
+        return float(np.mean(self.samples**k))
+
+    def _cdf(self, x: Array) -> Array:
+        return np.searchsorted(self._sorted, x, side="right") / self.samples.size
+
+    def _lst(self, s: Array) -> Array:
+        return np.array([np.exp(-one * self.samples).mean() for one in s])
+
+    def _quantile(self, p: Array) -> Array:
+        # The factor keeps p = k/n from rounding up to the next value.
+        rank = np.ceil(p * self.samples.size * (1 - 1e-15)).astype(np.intp)
+        return self._sorted[np.maximum(rank - 1, 0)]
+
+
+class Deterministic(Empirical):
+    """A time that never varies.
+
+    Parameters
+    ----------
+    value
+        The time, at least 0.
+
+    Examples
+    --------
+    >>> q.Deterministic(2).sample(3)
+    array([2., 2., 2.])
+    """
+
+    kendall = "D"
+
+    def __init__(self, value: float) -> None:
+        self.value = checks.positive("value", value, zero=True)
+        super().__init__([self.value])
+
+    def __repr__(self) -> str:
+        return f"Deterministic({self.value:.6g})"
+
+    def _scaled(self, factor: float) -> Distribution:
+        return Deterministic(self.value * factor)
+
+    def _draw(self, rng: np.random.Generator, n: int) -> Array:
+        return np.full(n, self.value)
+
+
+class Trace(Empirical):
+    """Gaps or service times to replay in order. The first arrival comes at the first gap.
+
+    Only simulation can follow a trace. To draw from the same values at random, use ``Empirical``.
+
+    Parameters
+    ----------
+    values
+        The times, in the order in which they are used.
+
+    Examples
+    --------
+    >>> q.Trace([3, 1, 2]).sample(2)
+    array([3., 1.])
+    """
+
+    kendall = "Trace"
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = checks.non_negative("values", values, ndim=1)
+        super().__init__(self.values)
+
+    def _draw(self, rng: np.random.Generator, n: int) -> Array:
+        if n > self.values.size:
+            raise ModelError(f"The Trace holds {self.values.size} values, and {n} are needed.")
+        return self.values[:n].copy()
+
+
+class SciPyDistribution(Distribution):
+    """A distribution of ``scipy.stats``, frozen or of the newer kind, times ``factor``."""
+
+    def __init__(self, source: Any, factor: float = 1.0) -> None:
+        self.source, self.factor = source, factor
+        self._frozen = hasattr(source, "ppf")
+        lowest = source.support()[0]
+        if np.ndim(lowest) or math.isnan(lowest):
+            raise ModelError(f"{self!r} must have valid parameters, each a single number.")
+        if lowest < 0:
+            raise ModelError(
+                f"{self!r} has negative support, from {lowest:g}, and a time cannot be negative. "
+                "Truncate it at 0, or use a gamma or a lognormal."
+            )
+        self.mean()  # refuses an infinite mean
+
+    def __repr__(self) -> str:
+        text = str(self.source) if not self._frozen else type(self.source).__name__
+        if hasattr(self.source, "dist"):
+            named = [f"{key}={checks.shown(value)}" for key, value in self.source.kwds.items()]
+            arguments = ", ".join([*map(checks.shown, self.source.args), *named])
+            text = f"scipy.stats.{self.source.dist.name}({arguments})"
+        return text if self.factor == 1 else f"{self.factor:.6g} * {text}"
+
+    def _scaled(self, factor: float) -> Distribution:
+        return SciPyDistribution(self.source, self.factor * factor)
+
+    def _moment(self, k: int) -> float:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            # SciPy integrates some divergent moments to a finite number. Its stats() knows better.
+            known: Any = self.source.stats("mvsk"[: min(k, 4)]) if self._frozen else ()
+            if np.size(known) > 1 and known[1] == 0:
+                return float(known[0] * self.factor) ** k
+            value = self.source.moment(k) if np.isfinite(known).all() else math.inf
+        return float(value) * self.factor**k if value >= 0 else math.inf
+
+    def _cdf(self, x: Array) -> Array:
+        return np.asarray(self.source.cdf(x / self.factor), dtype=float)
+
+    def _quantile(self, p: Array) -> Array:
+        inverse = self.source.ppf if self._frozen else self.source.icdf
+        return np.maximum(inverse(p), self.source.support()[0]) * self.factor
+
+    def _lst(self, s: Array) -> Array:
+        if isinstance(getattr(self.source, "dist", self.source), scipy.stats.rv_discrete):
+            return np.array(
+                [self.source.expect(lambda x, a=a: np.exp(-a * x)) for a in s * self.factor]
+            )
+        # Integrating over probabilities, not times, makes the unit of time irrelevant.
+        return scipy.integrate.tanhsinh(
+            lambda p, a: np.exp(-a * np.minimum(self._quantile(p), 1e150)), 0, 1, args=(s,)
+        ).integral
+
+    def _draw(self, rng: np.random.Generator, n: int) -> Array:
+        if self._frozen:
+            return self.source.rvs(size=n, random_state=rng) * self.factor
+        return self.source.sample(n, rng=rng) * self.factor
+
+
+def as_distribution(name: str, value: Any) -> Distribution:
+    """``value`` as a ``Distribution``. One from ``scipy.stats`` is wrapped."""
+    if isinstance(value, Distribution):
+        return value
+    if all(hasattr(value, method) for method in ("support", "cdf", "moment")):
+        try:
+            return SciPyDistribution(value)
+        except TypeError:
+            raise ModelError(
+                f"{name} needs its parameters, as in scipy.stats.gamma(2, scale=1.5)."
+            ) from None
+        except ModelError as error:
+            raise ModelError(f"{name}: {error}") from None
+    raise ModelError(
+        f"{name} must be a distribution, such as Exponential(mean=2), Deterministic(2) or one "
+        f"from scipy.stats, not {checks.shown(value)}."
+    )

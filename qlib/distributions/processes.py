@@ -1,0 +1,170 @@
+"""Poisson arrivals, and laws that change with time or with the number in the system."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qlib import checks
+from qlib.checks import Array
+from qlib.distributions.base import Distribution, Immutable
+from qlib.distributions.families import Exponential
+from qlib.distributions.phase_type import PhaseType
+from qlib.distributions.schedule import Schedule
+from qlib.errors import ModelError
+
+
+class Poisson(Distribution):
+    """Arrivals that come independently of one another, at a rate that may change with time.
+
+    With a constant rate, ``mean()``, ``cdf(x)`` and the rest describe the exponential gap
+    between arrivals.
+
+    Parameters
+    ----------
+    rate
+        Arrivals per unit of time: a number above 0, a function of time, or a ``Schedule``.
+        The last two may be 0.
+
+    Examples
+    --------
+    >>> q.Poisson(4).mean()
+    0.25
+    >>> q.Poisson(lambda t: 10 + t).rate_at(2)
+    12.0
+    """
+
+    def __init__(self, rate: float | Schedule | Callable[[float], float]) -> None:
+        self.varies = callable(rate)
+        self.rate: Any = rate if self.varies else checks.positive("rate", rate)
+        self.rate_at(0.0)
+
+    @property
+    def kendall(self) -> str:  # type: ignore[override]
+        return "M(t)" if self.varies else "M"
+
+    def __repr__(self) -> str:
+        return f"Poisson({_named(self.rate)})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Poisson) and self.rate == other.rate
+
+    def __hash__(self) -> int:
+        return hash(self.rate)
+
+    def rate_at(self, time: float) -> float:
+        """The rate at ``time``, checked to be a finite number of at least 0."""
+        if not self.varies:
+            return self.rate
+        return checks.positive(f"The arrival rate at time {time:g}", self.rate(time), zero=True)
+
+    @cached_property
+    def gap(self) -> Exponential:
+        """The time between arrivals, when the rate is constant."""
+        if self.varies:
+            raise ModelError(f"The gaps of {self!r} have no one distribution: its rate changes.")
+        return Exponential(rate=self.rate)
+
+    def _scaled(self, factor: float) -> Distribution:
+        return Poisson(self.gap.rate / factor)
+
+    def _moment(self, k: int) -> float:
+        return self.gap._moment(k)
+
+    def _cdf(self, x: Array) -> Array:
+        return self.gap._cdf(x)
+
+    def _lst(self, s: Array) -> Array:
+        return self.gap._lst(s)
+
+    def _quantile(self, p: Array) -> Array:
+        return self.gap._quantile(p)
+
+    def _draw(self, rng: np.random.Generator, n: int) -> Array:
+        return self.gap._draw(rng, n)
+
+
+class _Changing(Immutable):
+    """A phase type that is a function of one argument, with a fixed number of phases."""
+
+    _argument: str
+    _letter: str
+    _first: float
+
+    def __init__(self, f: Callable[[Any], PhaseType | Poisson]) -> None:
+        if not callable(f):
+            raise ModelError(
+                f"{type(self).__name__} takes a function of the {self._argument} that returns a "
+                f"phase type, not {checks.shown(f)}."
+            )
+        self.f = f
+        self.phases = self._evaluate(self._first).phases
+        self.kendall = f"{'M' if self.phases == 1 else f'Ph{self.phases}'}({self._letter})"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({_named(self.f)})"
+
+    def at(self, where: float) -> PhaseType:
+        """The phase type that holds there."""
+        law = self._evaluate(where)
+        if law.phases != self.phases:
+            raise ModelError(
+                f"{self!r} has {law.phases} phases at {self._argument} {where:g} and "
+                f"{self.phases} at {self._first:g}. The number of phases must not change."
+            )
+        return law
+
+    def _evaluate(self, where: float) -> PhaseType:
+        try:
+            law = self.f(where)
+            law = law.gap if isinstance(law, Poisson) else law
+            if not isinstance(law, PhaseType):
+                raise ModelError(f"it must return a phase type, not {checks.shown(law)}.")
+        except ModelError as error:
+            raise ModelError(f"{self!r} at {self._argument} {where:g}: {error}") from None
+        return law
+
+
+class TimeVarying(_Changing):
+    """A phase type whose rates change with time, also during a gap or a service.
+
+    Parameters
+    ----------
+    f
+        ``f(t)`` is the phase type that holds at time ``t``. The number of phases is fixed.
+
+    Examples
+    --------
+    >>> tiring = q.TimeVarying(lambda t: q.Erlang(2, mean=1 + t / 8))
+    >>> tiring.at(8).mean()
+    2.0
+    """
+
+    _argument, _letter, _first = "time", "t", 0.0
+
+
+class StateDependent(_Changing):
+    """A phase type whose rates follow the number in the system, also during a gap or a service.
+
+    Every event uses the law of the number present just before it. Service is never asked for
+    its law in an empty system: a service that starts there uses ``f(1)``.
+
+    Parameters
+    ----------
+    f
+        ``f(n)`` is the phase type that holds with ``n`` customers present. The number of phases
+        is fixed.
+
+    Examples
+    --------
+    >>> discouraged = q.StateDependent(lambda n: q.Exponential(rate=4 / (n + 1)))
+    >>> discouraged.at(3).mean()
+    1.0
+    """
+
+    _argument, _letter, _first = "number in system", "n", 1
+
+
+def _named(value: Any) -> str:
+    return getattr(value, "__name__", None) or checks.shown(value)

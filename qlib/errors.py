@@ -1,0 +1,69 @@
+"""The errors and the warning that qlib raises."""
+
+
+class ModelError(ValueError):
+    """An argument is not valid. The message names it, its value and what would work.
+
+    Examples
+    --------
+    >>> q.Exponential(mean=-1)
+    Traceback (most recent call last):
+    qlib.errors.ModelError: mean must be a finite number above 0, not -1.
+    """
+
+
+class UnstableError(ModelError):
+    """The model has no steady state, because work arrives as fast as it can leave, or faster.
+
+    Examples
+    --------
+    >>> q.steady_state(q.Queue(q.Poisson(10), q.Exponential(mean=1), servers=8))
+    Traceback (most recent call last):
+    qlib.errors.UnstableError: ...the load is 1.25...
+    """
+
+
+class UnsupportedError(ModelError):
+    """The method does not handle this model or field. The message names those that do.
+
+    Examples
+    --------
+    >>> queue = q.Queue(q.Poisson(1), q.Exponential(mean=1), servers=8)
+    >>> q.flow_times(queue, 10, method="closure")
+    Traceback (most recent call last):
+    qlib.errors.UnsupportedError: ...'simulation'...
+    """
+
+
+class TooLargeError(ModelError):
+    """The computation would take too much time or memory, by an estimate made before it starts.
+
+    Examples
+    --------
+    >>> q.fit_moments(mean=1, scv=1e-9)
+    Traceback (most recent call last):
+    qlib.errors.TooLargeError: ...1000 phases...
+    """
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration failed. The model may be sound, and another method may solve it.
+
+    Examples
+    --------
+    >>> issubclass(q.ConvergenceError, q.ModelError)
+    False
+    """
+
+
+class ApproximationWarning(UserWarning):
+    """A method went on with an approximation that was not asked for, such as a fitted phase type.
+
+    Examples
+    --------
+    To stop on such a substitution, make the warning an error:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", q.ApproximationWarning)
+    """

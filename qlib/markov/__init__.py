@@ -1,0 +1,1 @@
+"""State spaces and solvers that the methods share."""

@@ -1,0 +1,159 @@
+"""The one table of which method handles what.
+
+A method is a function from a model to a result, and its options are its keyword-only arguments.
+Its module may also define ``refusal(model)``, which names a limit that features cannot express
+("more than three servers") or returns ``None``.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from qlib.distributions import PhaseType, Poisson, Schedule, StateDependent, TimeVarying, Trace
+from qlib.models import ClosedLine, Line, Model, Network, Queue
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: What a model can have beyond one server, unlimited room and steady phase types.
+FEATURES = {
+    "servers": "several servers",
+    "unlimited": "unlimited servers",
+    "capacity": "finite capacity",
+    "general": "distributions that are not phase types",
+    "trace": "a Trace",
+    "patience": "patience",
+    "time": "rates that change with time",
+    "schedule": "a schedule of servers",
+    "state": "state-dependent rates",
+    "communication": "communication blocking",
+    "initial": "initial customers",
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table. A feature marked ``~`` is handled by fitting a phase type."""
+
+    question: str
+    model: type
+    name: str
+    function: str
+    handles: str
+    limit: str = ""
+
+    def load(self) -> Callable[..., Any]:
+        """The function itself. Its module is imported only now."""
+        module, name = self.function.split(":")
+        return getattr(import_module(f"qlib.{module}"), name)
+
+    def options(self) -> list[str]:
+        """The names of the method's options."""
+        parameters = inspect.signature(self.load()).parameters.values()
+        return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+
+    def refusal(self, model: Model, initial: int = 0) -> str | None:
+        """What this method cannot handle in ``model``, if anything."""
+        handled = self.handles.replace("~", "").split()
+        if missing := [FEATURES[each] for each in features(model, initial) if each not in handled]:
+            return " or ".join(missing)
+        own = getattr(inspect.getmodule(self.load()), "refusal", None)
+        return own(model) if own else None
+
+
+_ANY = "servers unlimited capacity general"
+
+# fmt: off
+METHODS = [
+    Method("flow_times", Queue, "closure", "closure.queue:flow_times", "servers general",
+           "up to three servers"),
+    Method("flow_times", Queue, "exact", "exact.customers:flow_times",
+           "servers unlimited capacity initial"),
+    Method("flow_times", Queue, "lattice", "lattice:flow_times", "general initial"),
+    Method("flow_times", Queue, "particles", "particles:flow_times",
+           "servers unlimited general initial"),
+    Method("flow_times", Queue, "simulation", "recursions.flow:flow_times",
+           f"{_ANY} trace patience time schedule state initial"),
+    Method("flow_times", Line, "closure", "closure.tandem:flow_times", "servers general",
+           "one server feeding two"),
+    Method("flow_times", Line, "exact", "exact.tandem:flow_times", "servers initial",
+           "two stations"),
+    Method("flow_times", Line, "simulation", "recursions.flow:flow_times",
+           f"{_ANY} trace time communication initial"),
+
+    Method("transient", Queue, "surrogate", "surrogate.solve:transient",
+           "servers capacity ~general time initial", "exponential service, or one server"),
+    Method("transient", Queue, "exact", "exact.forward:transient",
+           "servers unlimited capacity patience time schedule state initial",
+           "exponential patience"),
+    Method("transient", Queue, "reduced", "reduced.transient:transient",
+           "servers capacity ~general time initial"),
+    Method("transient", Queue, "simulation", "recursions.timeline:transient",
+           f"{_ANY} trace patience time schedule state initial"),
+
+    Method("steady_state", Queue, "reduced", "reduced.steady:steady_state",
+           "servers capacity ~general state"),
+    Method("steady_state", Queue, "exact", "exact.steady:steady_state",
+           "servers unlimited capacity patience state", "exponential patience"),
+    Method("steady_state", Queue, "simulation", "recursions.steady:steady_state",
+           f"{_ANY} patience state"),
+    Method("steady_state", Line, "decomposition", "lines.decomposition:steady_state",
+           "capacity ~general", "Poisson arrivals"),
+    Method("steady_state", Line, "windows", "lines.windows:steady_state", "capacity ~general"),
+    Method("steady_state", Line, "exact", "lines.exact:steady_state", "capacity"),
+    Method("steady_state", Line, "simulation", "recursions.steady:steady_state",
+           f"{_ANY} communication"),
+    Method("steady_state", ClosedLine, "simulation", "recursions.steady:steady_state", _ANY),
+    Method("steady_state", Network, "simulation", "recursions.steady:steady_state", _ANY),
+]
+# fmt: on
+
+
+def features(model: Model, initial: int = 0) -> list[str]:
+    """The keys of ``FEATURES`` that ``model`` has."""
+    stations: Any = [model] if isinstance(model, Queue) else model.stations
+    laws = [each.service for each in stations]
+    laws += [law for name in ("arrival", "patience") if (law := getattr(model, name, None))]
+    servers = [each.servers for each in stations]
+    fixed = [count for count in servers if not isinstance(count, Schedule)]
+    special = PhaseType | Poisson | TimeVarying | StateDependent | Trace
+    found = {
+        "servers": any(1 < count < math.inf for count in fixed),
+        "unlimited": math.inf in fixed,
+        "capacity": any(each.capacity < math.inf for each in stations),
+        "general": not all(isinstance(law, special) for law in laws),
+        "trace": any(isinstance(law, Trace) for law in laws),
+        "patience": getattr(model, "patience", None) is not None,
+        "time": any(isinstance(law, TimeVarying) or getattr(law, "varies", 0) for law in laws),
+        "schedule": len(fixed) < len(servers),
+        "state": any(isinstance(law, StateDependent) for law in laws),
+        "communication": isinstance(model, Line)
+        and model.blocking == "communication"
+        and any(each.capacity < math.inf for each in stations[1:]),
+        "initial": initial > 0,
+    }
+    return [key for key in FEATURES if found[key]]
+
+
+def method_table() -> "pd.DataFrame":
+    """Which method handles what: a row for each question, model and method.
+
+    A feature's column holds ``"yes"``, ``"no"``, or ``"fitted"`` where the method fits a phase
+    type and warns. The last column gives any further limit.
+
+    Examples
+    --------
+    >>> q.method_table().loc[("flow_times", "Queue", "lattice"), "servers"]
+    'no'
+    """
+    import pandas as pd
+
+    rows = {}
+    for each in METHODS:
+        marks = {key.lstrip("~"): "fitted" if "~" in key else "yes" for key in each.handles.split()}
+        row = {key: marks.get(key, "no") for key in FEATURES} | {"limit": each.limit}
+        rows[each.question, each.model.__name__, each.name] = row
+    return pd.DataFrame.from_dict(rows, "index").rename_axis(["question", "model", "method"])

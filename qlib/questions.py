@@ -1,0 +1,212 @@
+"""The three questions. Each checks its arguments and hands the model to a method."""
+
+import math
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qlib import checks
+from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
+from qlib.methods import METHODS, Method, features
+from qlib.models import ClosedLine, Line, Model, Network, Queue
+from qlib.results import FlowTimes, LineState, SteadyState, Transient
+
+#: The most customers that ``flow_times`` lists one by one.
+MAX_CUSTOMERS = 10**7
+
+
+def flow_times(
+    model: Queue | Line, customers: int, method: str = "auto", initial: int = 0, **options: Any
+) -> FlowTimes:
+    """What does the n-th customer meet? The flow time of each of the first ``customers``.
+
+    Parameters
+    ----------
+    model
+        A ``Queue`` or a ``Line``. It may be overloaded.
+    customers
+        How many admitted customers to follow.
+    method
+        ``"closure"`` (chapters 5 and 6), ``"exact"``, ``"lattice"``, ``"particles"``,
+        ``"simulation"`` (chapter 3), or ``"auto"`` (chapter 11).
+    initial
+        How many are present, their services fresh, just before customer 1 arrives.
+    options
+        ``closure`` takes ``variant="paper"`` or ``"refined"``. ``simulation`` takes ``seed``,
+        ``replications``, ``workers`` and ``executor``, and so does ``auto``, in case it simulates.
+
+    Examples
+    --------
+    >>> queue = q.Queue(q.Poisson(0.9), q.Exponential(mean=1))
+    >>> q.flow_times(queue, customers=10).mean[[0, 1, 9]].round(4)
+    array([1.    , 1.4737, 3.195 ])
+    """
+    customers = checks.whole("customers", customers)
+    if customers > MAX_CUSTOMERS:
+        raise TooLargeError(
+            f"customers must be at most {MAX_CUSTOMERS:,}, not {customers:,}. "
+            "For the long run, ask for steady_state."
+        )
+    initial = _initial(model, initial)
+    return Question("flow_times", model, (customers, initial), initial, options).answer(method)
+
+
+def transient(
+    model: Queue, times: ArrayLike, method: str = "auto", initial: int = 0, **options: Any
+) -> Transient:
+    """What is the state at time t? The number present at each of ``times``.
+
+    Parameters
+    ----------
+    model
+        A ``Queue``. It may be overloaded, and its rates and servers may change with time.
+    times
+        The times of interest, in increasing order. The queue starts at time 0.
+    method
+        ``"surrogate"`` or ``"exact"`` (chapter 7), ``"reduced"`` (chapter 8), ``"simulation"``,
+        or ``"auto"`` (chapter 11).
+    initial
+        How many are present, their services fresh, at time 0.
+    options
+        ``surrogate`` and ``reduced`` take ``variant="paper"`` or ``"refined"``. ``simulation``
+        takes ``seed``, ``replications``, ``workers`` and ``executor``, and so does ``auto``.
+
+    Examples
+    --------
+    >>> rush = q.Poisson(q.Schedule([0, 10, 20], [8, 12, 6]))
+    >>> queue = q.Queue(rush, q.Exponential(mean=1), servers=10)
+    >>> q.transient(queue, [10, 20, 30]).mean_number.round(2)
+    array([ 9.35, 32.59,  8.67])
+    """
+    times = checks.increasing("times", np.atleast_1d(checks.floats("times", times)))
+    initial = _initial(model, initial)
+    return Question("transient", model, (times, initial), initial, options).answer(method)
+
+
+@overload
+def steady_state(model: Queue, method: str = ..., **options: Any) -> SteadyState: ...
+@overload
+def steady_state(
+    model: Line | ClosedLine | Network, method: str = ..., **options: Any
+) -> LineState: ...
+def steady_state(model: Model, method: str = "auto", **options: Any) -> SteadyState | LineState:
+    """What happens in the long run? A ``SteadyState`` for a queue, and otherwise a ``LineState``.
+
+    Parameters
+    ----------
+    model
+        A ``Queue``, ``Line``, ``ClosedLine`` or ``Network``. One that never settles raises
+        ``UnstableError``.
+    method
+        ``"exact"``, ``"simulation"`` or ``"auto"`` (chapter 11). For a queue there is also
+        ``"reduced"`` (chapter 8), and for a line ``"decomposition"`` and ``"windows"`` (chapter 9).
+    options
+        ``reduced`` takes ``variant="paper"`` or ``"refined"``, ``decomposition`` takes
+        ``arrivals="coxian"`` or ``"poisson"``, and ``windows`` takes ``width``. ``simulation``
+        takes ``seed``, ``replications``, ``customers`` (in each replication), ``workers`` and
+        ``executor``, and so does ``auto``.
+
+    Examples
+    --------
+    >>> queue = q.Queue(q.Poisson(143), q.Exponential(mean=1), servers=144)
+    >>> round(q.steady_state(queue).p_wait, 6)
+    0.901283
+    """
+    _check_load(model)
+    return Question("steady_state", model, (), 0, options).answer(method)
+
+
+@dataclass(frozen=True)
+class Question:
+    """A question about one model, which can be put to any method."""
+
+    name: str
+    model: Model
+    arguments: tuple[Any, ...]
+    initial: int
+    options: dict[str, Any]
+
+    def answer(self, method: str) -> Any:
+        """Check that ``method`` exists, handles the model and knows the options. Then run it."""
+        if not isinstance(self.model, Model):
+            raise ModelError(
+                "model must be a Queue, Line, ClosedLine or Network, "
+                f"not {checks.shown(self.model)}."
+            )
+        names = dict.fromkeys(each.name for each in METHODS if each.question == self.name)
+        checks.choice("method", method, ["auto", *names])
+        # Simulation handles whatever any method does, so it stands in for auto in these checks.
+        row = self._row("simulation" if method == "auto" else method)
+        kind = type(self.model).__name__
+        refusal = row.refusal(self.model, self.initial) if row else f"a {kind}"
+        if row is None or refusal:
+            if able := [repr(name) for name in names if self.handles(name)]:
+                raise UnsupportedError(
+                    f"method={method!r} does not handle {refusal}. For this model, {self.name} "
+                    f"can use {' or '.join(able)}."
+                )
+            raise UnsupportedError(f"No method of {self.name} handles {refusal}. {self._instead()}")
+        if unknown := [name for name in self.options if name not in row.options()]:
+            raise ModelError(
+                f"method={method!r} has no option {unknown[0]!r}. "
+                f"Its options are: {', '.join(row.options()) or 'none'}."
+            )
+        if method != "auto":
+            return self.ask(method)
+        several = self.name == "steady_state" and not isinstance(self.model, Queue)
+        policy = import_module(f"qlib.auto.{'lines' if several else self.name}")
+        return policy.choose(self, self.model, *self.arguments)
+
+    def handles(self, method: str) -> bool:
+        """Whether ``method`` takes this model, its size aside."""
+        row = self._row(method)
+        return row is not None and row.refusal(self.model, self.initial) is None
+
+    def ask(self, method: str, **defaults: Any) -> Any:
+        """Run ``method``. Those of the user's options that it knows replace ``defaults``."""
+        row = self._row(method)
+        assert row is not None
+        given = {name: value for name, value in self.options.items() if name in row.options()}
+        return row.load()(self.model, *self.arguments, **defaults | given)
+
+    def _row(self, method: str) -> Method | None:
+        rows = (each for each in METHODS if (each.question, each.name) == (self.name, method))
+        return next((each for each in rows if isinstance(self.model, each.model)), None)
+
+    def _instead(self) -> str:
+        """The other ways to study this model."""
+        able = []
+        for name in ("flow_times", "transient", "steady_state"):
+            if Question(name, self.model, (), 0, {}).handles("simulation"):
+                able.append(name)
+        return f"Try {' or '.join([*able, 'sample_path'])}, with method='simulation' if it asks."
+
+
+def _initial(model: object, value: int) -> int:
+    initial = checks.whole("initial", value, minimum=0)
+    first = model.stations[0] if isinstance(model, Line) else model
+    if initial > (capacity := getattr(first, "capacity", math.inf)):
+        raise ModelError(f"initial must be at most the capacity, {capacity}, not {initial}.")
+    return initial
+
+
+def _check_load(model: Model) -> None:
+    """Refuse a model that turns nobody away and is offered more work than it can do."""
+    if not isinstance(model, Queue | Line):
+        return
+    stations: Any = [model] if isinstance(model, Queue) else model.stations
+    if stations[0].capacity < math.inf:
+        return
+    if {"patience", "time", "schedule", "state", "trace"} & set(features(model)):
+        return
+    load = model.load
+    clockwork = not (model.gap.variance() or any(each.service.variance() for each in stations))
+    # Rounding must not decide: 0.1 times 10 is a load of 1.
+    if load > 1 + 1e-12 or (load > 1 - 1e-12 and not clockwork):
+        raise UnstableError(
+            f"{model.kendall} has no steady state: the load is {load:.6g}, and must be below 1. "
+            "For its short run, ask for flow_times or transient."
+        )
