@@ -1,0 +1,1 @@
+"""Exact answers for phase-type models, from their Markov chains."""
