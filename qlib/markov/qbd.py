@@ -1,0 +1,198 @@
+"""The steady state of a chain that moves one level at a time: a quasi-birth-death process.
+
+Its generator is block tridiagonal. Levels are eliminated from the bottom up, and every diagonal
+is rebuilt from the rates off it, so rounding errors do not grow from level to level. Each level
+is scaled on its own, so thousands of levels neither overflow nor underflow.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+
+from qlib.checks import Array
+from qlib.errors import ConvergenceError, UnstableError
+
+
+class Level(NamedTuple):
+    """The rates from one level to the level below, to itself and to the level above.
+
+    Each is a dense or a sparse matrix, and levels may differ in size. The diagonal of ``local``
+    is never read. Nor are ``down`` of the first level and ``up`` of the last of a finite chain.
+    """
+
+    down: Any
+    local: Any
+    up: Any
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """The probabilities of each level's states.
+
+    If ``ratio`` is not ``None``, the chain goes on: the k-th level after the last of ``levels``
+    has the probabilities ``levels[-1] @ ratio**k``.
+    """
+
+    levels: list[Array]
+    ratio: Array | None = None
+
+    def beyond(self) -> tuple[Array, Array]:
+        """Sums over the k-th levels after the last: of their probabilities, and of k times them."""
+        last = self.levels[-1]
+        if self.ratio is None:
+            return np.zeros_like(last), np.zeros_like(last)
+        factors = linalg.lu_factor(np.eye(last.size) - self.ratio.T)
+        mass = linalg.lu_solve(factors, last @ self.ratio)
+        return mass, linalg.lu_solve(factors, mass)
+
+    def pmf(self, n: NDArray[np.int64]) -> Array:
+        """The probability of each of the levels ``n``."""
+        last = len(self.levels) - 1
+        values = np.array([each.sum() for each in self.levels] + [0.0])[np.minimum(n, last + 1)]
+        if self.ratio is not None and (far := n > last).any():
+            steps, where = np.unique(n[far] - last, return_inverse=True)
+            values[far] = _powers(self.levels[-1], self.ratio, steps)[where]
+        return values
+
+
+def solve(levels: Iterable[Level], repeating: Level | None = None) -> Stationary:
+    """The steady state of a chain with the given levels, counted from 0.
+
+    If ``repeating`` is given, it describes every level after the last of ``levels``, and has the
+    size of that one. States that are never entered do no harm.
+    """
+    descents = []
+    remaining = iter(levels)
+    level = next(remaining)
+    watched = dense(level.local)
+    for above in remaining:
+        # Per unit of time in a state of the level above, the time spent in each state of this one.
+        descent = _flushed(above.down @ sojourn_times(watched, _row_sums(level.up)))
+        watched = dense(above.local) + descent @ level.up
+        descents.append(descent)
+        level = above
+    ratio = None
+    if repeating is not None:
+        passage = passage_matrix(repeating)
+        watched = watched + level.up @ passage
+        stay = sojourn_times(
+            dense(repeating.local) + repeating.up @ passage, _row_sums(repeating.down)
+        )
+        ratio = level.up @ stay
+        if level.up is not repeating.up and not np.array_equal(
+            dense(level.up), dense(repeating.up)
+        ):
+            raise ValueError("The last of levels must go up at the rates of repeating.")
+    return _descend(stationary(watched), descents, ratio)
+
+
+def sojourn_times(rates: Array, leaving: Array) -> Array:
+    """The mean time in each state before leaving a set, from each state in which one may start."""
+    factors, pivots, singular = linalg.lapack.dgetrf(_outflow(rates, leaving).T, overwrite_a=True)
+    if singular:
+        raise ConvergenceError("The chain's rates differ too much to solve it in floating point.")
+    times, _ = linalg.lapack.dgetri(factors, pivots, lwork=64 * len(rates), overwrite_lu=True)
+    return np.maximum(times.T, 0.0)
+
+
+def stationary(rates: Any) -> Array:
+    """The steady state of a chain with one closed class, from the rates off the diagonal."""
+    system = _outflow(dense(rates), 0.0)
+    scale = np.where(system.diagonal() > 0, system.diagonal(), system.max() or 1.0)
+    # In terms of visits, not time, every row has the same scale. Adding 1 makes them sum to 1.
+    visits = np.linalg.solve((system / scale[:, None]).T + 1.0, np.ones(scale.size))
+    times = np.maximum(visits, 0.0) / scale
+    return times / times.sum()
+
+
+def passage_matrix(level: Level) -> Array:
+    """G: from each state of a repeating level, the chance of each state on first stepping down.
+
+    Cyclic reduction removes every other level, again and again. G's eigenvalue 1 is first shifted
+    to 0, which keeps the accuracy and the speed at a load near 1.
+    """
+    down, local, up = map(dense, level)
+    rising, falling = stationary(down + local + up) @ np.transpose([up.sum(1), down.sum(1)])
+    if rising >= falling:
+        load = rising / falling if falling else np.inf
+        raise UnstableError(f"There is no steady state: the load is {load:.6g}, not below 1.")
+    middle = _outflow(local, down.sum(axis=1) + up.sum(axis=1))
+    down, middle, up = (each / middle.diagonal()[:, None] for each in (down, middle, up))
+    shift = down.sum(axis=0) / down.sum()
+    down, middle = down - np.outer(down.sum(1), shift), middle - np.outer(up.sum(1), shift)
+    first_down, first = down, middle.copy()
+    for _ in range(64):
+        inverse = np.linalg.inv(middle)
+        fall, rise = inverse @ down, inverse @ up
+        there_and_back = up @ fall
+        first -= there_and_back
+        if np.abs(there_and_back).sum(axis=1).max() < 1e-16:
+            passage = np.maximum(np.linalg.solve(first, first_down) + shift, 0.0)
+            return passage / passage.sum(axis=1, keepdims=True)
+        middle = middle - there_and_back - down @ rise
+        down, up = down @ fall, up @ rise
+    raise ConvergenceError("Cyclic reduction did not converge: the load is too close to 1.")
+
+
+def dense(matrix: Any) -> Array:
+    """A dense or sparse matrix as an array."""
+    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+
+
+def _row_sums(matrix: Any) -> Array:
+    return matrix @ np.ones(matrix.shape[1])
+
+
+def _outflow(rates: Array, leaving: Array | float) -> Array:
+    """Minus the sub-generator that has these rates off its diagonal."""
+    system = np.negative(rates, order="C")
+    diagonal = system.reshape(-1)[:: len(system) + 1]
+    diagonal[:] = 0.0
+    diagonal[:] = leaving - system.sum(axis=1)
+    return system
+
+
+def _flushed(matrix: Array) -> Array:
+    """Without the negligible entries whose products are subnormal, and so very slow."""
+    matrix[matrix < 1e-70 * matrix.max()] = 0.0
+    return matrix
+
+
+def _descend(top: Array, descents: list[Array], ratio: Array | None) -> Stationary:
+    """Work down from the last level, keeping each level's shape apart from its weight."""
+    shapes, growth = [top], []
+    while descents:
+        below = shapes[-1] @ descents.pop()
+        growth.append(below.sum())
+        shapes.append(below / (growth[-1] or 1.0))
+    with np.errstate(divide="ignore"):
+        weights = level_weights(np.maximum(np.log(growth), -1e4))
+    levels = [weight * shape for weight, shape in zip(weights, shapes, strict=True)][::-1]
+    total = 1.0 + Stationary(levels, ratio).beyond()[0].sum()
+    return Stationary([each / total for each in levels], ratio)
+
+
+def level_weights(log_ratios: Array) -> Array:
+    """Probabilities from the logarithm of the ratio of each to the one before."""
+    # Summing outwards from the largest keeps the digits where the probability is.
+    mode = int(np.argmax(np.append(0.0, np.cumsum(log_ratios))))
+    before = -np.cumsum(log_ratios[:mode][::-1])[::-1]
+    weights = np.exp(np.concatenate([before, [0.0], np.cumsum(log_ratios[mode:])]))
+    return weights / weights.sum()
+
+
+def _powers(start: Array, matrix: Array, exponents: NDArray[np.int64]) -> Array:
+    """The sum of ``start @ matrix**k`` for each of the increasing ``exponents``."""
+    squares, sums = [matrix], []
+    for gap in np.diff(exponents, prepend=0).tolist():
+        for bit in range(gap.bit_length()):
+            if bit == len(squares):
+                squares.append(squares[-1] @ squares[-1] if squares[-1].any() else squares[-1])
+            if gap >> bit & 1:
+                start = start @ squares[bit]
+        sums.append(start.sum())
+    return np.array(sums)
