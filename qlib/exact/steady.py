@@ -1,0 +1,168 @@
+"""The exact steady state of a queue with phase-type laws (chapter 8)."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlib.checks import Array
+from qlib.distributions import Exponential, PhaseType
+from qlib.errors import TooLargeError
+from qlib.exact.steady_levels import level_sizes, solve_chain
+from qlib.markov.ladder import MAX_LEVELS, NEGLIGIBLE, Flows, Ladder, with_geometric_tail
+from qlib.models import Queue
+from qlib.results import SteadyState
+
+#: The most work that is accepted, in seconds of one ordinary core, and the most memory in bytes.
+MAX_SECONDS, MAX_BYTES = 120.0, 2e9
+#: Up to this work, levels are kept even if negligibly likely, so tiny chances keep their digits.
+CHEAP_SECONDS = 0.5
+
+
+def refusal(model: Queue) -> str | None:
+    """Patience must be exponential, or the state would hold a phase for everyone waiting."""
+    if model.patience is not None and getattr(model.patience, "phases", 0) != 1:
+        return "patience that is not exponential"
+    return None
+
+
+def steady_state(model: Queue) -> SteadyState:
+    """Solve the Markov chain of the number present, the arrival phase and the service phases."""
+    if _is_self_service(model):
+        return _self_service(model)
+    ladder = Ladder(_simplified(model))
+    flows = _solve(ladder)
+    states = level_sizes(ladder, flows.probability.size - 1)
+    details = {"levels": states.size, "states": int(states.sum()), "widest": int(states[-1])}
+    return ladder.result(flows, "exact", details=details)
+
+
+def estimated_seconds(model: Queue) -> float:
+    """Roughly how long ``steady_state`` would take. It is infinite if memory would run out."""
+    if _is_self_service(model):
+        return 0.0
+    ladder = Ladder(_simplified(model))
+    try:
+        return _seconds(ladder, *_plan(ladder))
+    except TooLargeError:
+        return math.inf
+
+
+def _simplified(model: Queue) -> Queue:
+    """With Poisson arrivals and no waiting, only the mean of the service time matters."""
+    never_waits = model.capacity <= model.servers
+    if never_waits and model.gap.phases == 1 and isinstance(model.service, PhaseType):
+        return replace(model, service=Exponential(mean=model.service.mean()))
+    return model
+
+
+def _plan(ladder: Ladder) -> tuple[int, bool]:
+    """The last level to solve for, and whether levels like it go on for ever."""
+    servers, capacity = ladder.servers, ladder.capacity
+    open_ended = ladder.repeats and capacity == math.inf
+    whole = (servers, True) if open_ended else (capacity, False)
+    if _seconds(ladder, *whole) <= CHEAP_SECONDS:
+        return whole
+    plans = [whole]
+    try:
+        plans.append((top := ladder.likely_top(), False))
+    except TooLargeError:
+        if not open_ended:
+            raise
+        return whole
+    if ladder.repeats and top < capacity:  # never full, so it may as well be unlimited
+        plans.append((servers, True))
+    if ladder.abandon_rate and _seconds(ladder, servers + 1, False) <= CHEAP_SECONDS:
+        return ladder.likely_top(after=servers + 1), False
+    if _seconds(ladder, *whole) <= max(CHEAP_SECONDS, 2 * _seconds(ladder, top, False)):
+        plans = [whole, *plans[2:]]
+    return min(plans, key=lambda plan: _seconds(ladder, *plan))
+
+
+def _solve(ladder: Ladder) -> Flows:
+    top, repeating = _plan(ladder)
+    if repeating:
+        flows = _solve_to(Ladder(replace(ladder.queue, capacity=math.inf)), top, repeating=True)
+        assert flows.pmf is not None
+        full = min(ladder.capacity, 2**62)
+        if ladder.capacity == math.inf or flows.pmf(np.array([full]))[0] * full < NEGLIGIBLE:
+            return flows
+        top = ladder.capacity
+    return ladder.solve_cut(partial(_solve_to, ladder), top)
+
+
+def _solve_to(ladder: Ladder, top: int, repeating: bool = False) -> Flows:
+    if _seconds(ladder, top, repeating) > MAX_SECONDS:
+        raise _too_large(ladder, top)
+    gap, service = ladder.laws(0)
+    if gap.phases * service.phases > 1:
+        return solve_chain(ladder, top, repeating)
+    flows = ladder.birth_death(top)
+    load = ladder.queue.load if repeating else 0.0
+    return with_geometric_tail(flows, load, 1 - load) if repeating else flows
+
+
+def _seconds(ladder: Ladder, top: float, repeating: bool) -> float:
+    """The work of inverting one matrix a level, and of cyclic reduction for those that repeat."""
+    if top > MAX_LEVELS:
+        return math.inf
+    gap, service = ladder.laws(0)
+    evaluating = 1e-4 * top * ladder.dependent
+    if gap.phases * service.phases == 1:
+        return 1e-7 * top + evaluating
+    d = np.minimum(level_sizes(ladder, int(top)), 1e9)
+    if 8 * (d @ d + (14 if repeating else 5) * d[-1] ** 2) > MAX_BYTES:
+        return math.inf
+    built = top if ladder.dependent else min(top, ladder.servers)
+    building = built * (1e-3 if service.phases > 1 else 5e-5)
+    solving = np.sum(6e-5 + 2.5e-8 * d**2 + 6e-11 * d**3) + repeating * 2.5e-9 * d[-1] ** 3
+    return float(evaluating + building + solving)
+
+
+def _too_large(ladder: Ladder, top: int) -> TooLargeError:
+    if top > MAX_LEVELS:
+        return ladder.too_long()
+    others = "'simulation'"
+    if ladder.queue.servers < math.inf and not ladder.abandon_rate:
+        others = "'reduced' or " + others
+    return TooLargeError(
+        f"The exact chain of {ladder.queue.kendall} needs {top + 1:,} levels of up to "
+        f"{min(level_sizes(ladder, top)[-1], 1e300):.3g} states, which would take more than "
+        f"{MAX_SECONDS:g} seconds or {MAX_BYTES / 1e9:g} GB. Use method={others}."
+    )
+
+
+def _is_self_service(model: Queue) -> bool:
+    return model.servers == model.capacity == math.inf and not Ladder(model).dependent
+
+
+def _self_service(model: Queue) -> SteadyState:
+    """With a server for everyone, Little's law gives every measure. Only ``pmf`` needs a chain."""
+    rate, stay = 1 / model.gap.mean(), model.service.mean()
+    return SteadyState(
+        method="exact",
+        mean_number=rate * stay,
+        mean_queue=0.0,
+        mean_wait=0.0,
+        mean_flow_time=stay,
+        p_wait=0.0,
+        p_loss=0.0,
+        p_abandon=0.0,
+        throughput=rate,
+        utilization=0.0,
+        _pmf=_LazyPmf(model),
+    )
+
+
+@dataclass
+class _LazyPmf:
+    model: Queue
+
+    @cached_property
+    def probability(self) -> Array:
+        return np.append(_solve(Ladder(_simplified(self.model))).probability, 0.0)
+
+    def __call__(self, n: NDArray[np.int64]) -> Array:
+        return self.probability[np.minimum(n, self.probability.size - 1)]

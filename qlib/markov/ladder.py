@@ -1,0 +1,186 @@
+"""A queue seen as a ladder of levels, one for each number present.
+
+Whatever a steady-state method keeps within a level, it needs the laws that hold there, a level
+at which the ladder may be cut, and the way from the flows between levels to the answer.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qlib.checks import Array
+from qlib.distributions import PhaseType, StateDependent
+from qlib.errors import ModelError, TooLargeError, UnstableError
+from qlib.markov.qbd import level_weights
+from qlib.models import Queue
+from qlib.results import SteadyState
+
+#: The most levels, with fixed laws and with laws that must be evaluated level by level.
+MAX_LEVELS, MAX_EVALUATED = 10**7, 200_000
+#: The share of time above a level at which the ladder may be cut.
+NEGLIGIBLE = 1e-13
+
+
+@dataclass(frozen=True)
+class Flows:
+    """For each level from 0: its probability, and its arrivals and completions per unit of time.
+
+    ``tail`` holds the sums of those three over all later levels, then the mean number by which
+    the last level is exceeded. ``pmf`` is needed only with a tail.
+    """
+
+    probability: Array
+    arrivals: Array
+    completions: Array
+    tail: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
+    pmf: Callable[[NDArray[np.int64]], Array] | None = None
+
+
+class Ladder:
+    """The levels of a queue whose laws are phase types or ``StateDependent``."""
+
+    def __init__(self, queue: Queue) -> None:
+        self.queue, self.capacity = queue, queue.capacity
+        self.servers = min(queue.servers, queue.capacity)
+        self.abandon_rate = 1 / queue.patience.mean() if queue.patience else 0.0
+        self.dependent = any(isinstance(law, StateDependent) for law in (queue.gap, queue.service))
+        #: Whether the levels above the number of servers are all alike.
+        self.repeats = not (self.dependent or self.abandon_rate) and self.servers < math.inf
+        self._laws: dict[int, tuple[PhaseType, PhaseType]] = {}
+        self._means: list[tuple[float, float]] = []
+
+    def laws(self, n: int) -> tuple[PhaseType, PhaseType]:
+        """The laws of the gap and of the service with ``n`` present."""
+        n = n if self.dependent else 0
+        if n not in self._laws:
+            self._laws[n] = _at(self.queue.gap, n), _at(self.queue.service, max(n, 1))
+        return self._laws[n]
+
+    def mean_rates(self, top: int) -> tuple[Array, Array, Array]:
+        """The rates of arrival, completion and abandonment at each level, were all exponential."""
+        for n in range(len(self._means), top + 1 if self.dependent else 1):
+            gap, service = self.laws(n)
+            self._means.append((gap.mean(), service.mean()))
+        gaps, services = np.transpose(self._means[: top + 1])
+        present = np.arange(top + 1)
+        busy = np.minimum(present, self.servers)
+        return np.ones(top + 1) / gaps, busy / services, (present - busy) * self.abandon_rate
+
+    def birth_death(self, top: int) -> Flows:
+        """The steady state if the laws are exponential."""
+        births, completions, abandonments = self.mean_rates(top)
+        p = level_weights(np.log(births[:-1] / (completions + abandonments)[1:]))
+        return Flows(p, p * births, p * completions)
+
+    def likely_top(self, after: float = 0) -> int:
+        """A guess at the level that is negligibly likely beside those from ``after`` on.
+
+        It comes from the birth-death chain, whose tail is stretched for variable laws.
+        """
+        self._check_far_load()
+        gap, service = self.laws(0)
+        queueing = self.repeats or self.dependent
+        depth = 42 * max(1.0, (gap.scv() + (service.scv() if queueing else 1.0)) / 2)
+        limit = MAX_EVALUATED if self.dependent else MAX_LEVELS
+        # Rates that depend on the state may rise again after a valley, so look well past it.
+        start = self.capacity if self.capacity < math.inf else 2 * self.servers
+        top = 128 if not self.dependent or start == math.inf else min(max(start, 128), 20_000)
+        while True:
+            top = int(min(top, self.capacity, limit))
+            births, completions, abandonments = self.mean_rates(top)
+            height = np.append(0, np.cumsum(np.log(births[:-1] / (completions + abandonments)[1:])))
+            floor = height[int(min(after, top)) :].max() - depth
+            last = int(np.flatnonzero(height > floor)[-1])
+            if last < top or top == self.capacity:
+                return int(min(last + 2, self.capacity))
+            if top == limit:
+                raise self.too_long()
+            top *= 2
+
+    def solve_cut(self, solve: Callable[[int], Flows], top: int) -> Flows:
+        """``solve(top)``, with ``top`` raised until it is the capacity or negligibly likely."""
+        while True:
+            flows = solve(top)
+            p = flows.probability
+            if top == self.capacity or p[-1] * top < NEGLIGIBLE:
+                return flows
+            top = int(min(top + max(top - p.argmax(), 8), self.capacity))
+            if top > (MAX_EVALUATED if self.dependent else MAX_LEVELS):
+                raise self.too_long()
+
+    def too_long(self) -> TooLargeError:
+        """The error for a queue that spreads over too many levels."""
+        limit = MAX_EVALUATED if self.dependent else MAX_LEVELS
+        return TooLargeError(
+            f"{self.queue.kendall} can hold more than {limit:,} customers too often to leave "
+            "them out, if it settles at all. Lower its capacity, or use method='simulation'."
+        )
+
+    def result(self, flows: Flows, method: str, **reported: Any) -> SteadyState:
+        """Every measure of the queue, from its flows. A tail starts at or above the servers."""
+        p, arrivals = flows.probability, flows.arrivals
+        mass, later_arrivals, later_completions, excess = flows.tail
+        present = np.arange(p.size)
+        busy = np.minimum(present, self.servers)
+        mean_busy = p @ busy + mass * busy[-1]
+        mean_queue = p @ (present - busy) + mass * (present - busy)[-1] + excess
+        fits = present < self.capacity
+        admitted = arrivals[fits].sum() + later_arrivals
+        offered = admitted + arrivals[~fits].sum()
+        return SteadyState(
+            method=method,
+            mean_number=mean_busy + mean_queue,
+            mean_queue=mean_queue,
+            mean_wait=mean_queue / admitted,
+            mean_flow_time=(mean_busy + mean_queue) / admitted,
+            p_wait=(arrivals[fits & (present >= self.servers)].sum() + later_arrivals) / offered,
+            p_loss=arrivals[~fits].sum() / offered,
+            p_abandon=self.abandon_rate * mean_queue / offered,
+            throughput=flows.completions.sum() + later_completions,
+            utilization=mean_busy / self.queue.servers,
+            _pmf=flows.pmf or partial(geometric_pmf, p, 0.0),
+            **reported,
+        )
+
+    def _check_far_load(self) -> None:
+        """Refuse state-dependent laws that cannot bring a very long queue back."""
+        if not self.dependent or self.capacity < math.inf:
+            return
+        far = 10**5 if self.servers == math.inf else max(10**5, 2 * self.servers)
+        try:
+            with np.errstate(all="ignore"):
+                gap, service = self.laws(far)
+        except (ArithmeticError, LookupError, ModelError):  # not meant for so long a queue
+            return
+        busy = min(far, self.servers)
+        load = 1 / (gap.mean() * (busy / service.mean() + (far - busy) * self.abandon_rate))
+        if load > 1 - 1e-12:
+            raise UnstableError(
+                f"{self.queue.kendall} has no steady state: with {far:,} present the load is "
+                f"{load:.6g}, and must be below 1. For its short run, ask for transient."
+            )
+
+
+def geometric_pmf(probability: Array, decay: float, n: NDArray[np.int64]) -> Array:
+    """``probability[n]``, continued past its end by the factor ``decay`` a level."""
+    last = probability.size - 1
+    return probability[np.minimum(n, last)] * decay ** np.maximum(n - last, 0).astype(float)
+
+
+def with_geometric_tail(flows: Flows, decay: float, slack: float) -> Flows:
+    """``flows`` continued by the factor ``decay`` a level. ``slack`` is ``1 - decay``."""
+    series = (flows.probability, flows.arrivals, flows.completions)
+    total = flows.probability.sum() + flows.probability[-1] * decay / slack
+    p, arrivals, completions = (each / total for each in series)
+    mass, arriving, leaving = (each[-1] * decay / slack for each in (p, arrivals, completions))
+    tail = (mass, arriving, leaving, mass / slack)
+    return Flows(p, arrivals, completions, tail, partial(geometric_pmf, p, decay))
+
+
+def _at(law: Any, n: int) -> PhaseType:
+    return law.at(n) if isinstance(law, StateDependent) else law
