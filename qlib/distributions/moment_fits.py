@@ -2,8 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from qlib import checks
 from qlib.distributions.base import Distribution
@@ -121,7 +123,7 @@ def _three_moments(m2: float, m3: float) -> PhaseType:
     """The fit with mean 1 that has the fewest phases among the shapes tried.
 
     The shapes are those of Bobbio, Horváth and Telek (2005): an Erlang and one exponential phase
-    of another rate in series, where the first of the two may be skipped.
+    of another rate in series, where the second of the two may be skipped.
     """
     if math.isclose(m2, 2, rel_tol=1e-10) and math.isclose(m3, 6, rel_tol=1e-10):
         return Exponential(mean=1)
@@ -141,45 +143,49 @@ def _three_moments(m2: float, m3: float) -> PhaseType:
     )
 
 
-def _real_roots(polynomial: np.polynomial.Polynomial) -> list[float]:
-    roots = polynomial.trim(1e-13 * np.abs(polynomial.coef).max()).roots().astype(complex)
-    return sorted(float(r.real) for r in roots if abs(r.imag) <= 1e-7 * abs(r) and r.real > 0)
+def _erlang_remainders(
+    k: int, n1: Polynomial, n2: Polynomial, n3: Polynomial, m3: float
+) -> Iterator[tuple[float, float, float]]:
+    """Where the moments n1, n2, n3 are those of an Erlang of k phases that is taken with chance p.
+
+    They are polynomials in one unknown, and must satisfy ``(k + 1) n1 n3 = (k + 2) n2**2``.
+    Yields the unknown, the mean of a phase, and p.
+    """
+    equation = (k + 1) * n1 * n3 - (k + 2) * n2**2
+    slope = equation.deriv()
+    for x in sorted(equation.roots().astype(complex).real):
+        for _ in range(3):  # eigenvalues lose the small roots' digits, and Newton restores them
+            if slope(x) and abs(equation(x - equation(x) / slope(x))) < abs(equation(x)):
+                x -= equation(x) / slope(x)
+        if x > 0 and n1(x) > 0 and n2(x) > 0:
+            mean = n2(x) / ((k + 1) * n1(x))
+            p = n1(x) / (k * mean)
+            # This also rejects a complex root, and the false one at which n1 and n2 both vanish.
+            if p <= 1 + 1e-10 and abs((k + 2) * mean * n2(x) - n3(x)) <= 1e-9 * m3:
+                yield x, mean, min(p, 1.0)
 
 
 def _optional_erlang(k: int, m2: float, m3: float) -> PhaseType | None:
-    """With chance p an Erlang of k phases of mean b each; then always a phase of mean a.
+    """Always a phase of mean a; then with chance p an Erlang of k phases of mean b each.
 
-    Taking the last phase out of the moments leaves ``n_j = m_j - j a m_(j-1)``. These belong to an
-    Erlang with an atom at zero if ``(k + 1) n1 n3 = (k + 2) n2**2``: a quadratic in a.
+    Taking the first phase out of the moments leaves ``n_j = m_j - j a m_(j-1)``.
     """
-    a = np.polynomial.Polynomial([0, 1])
-    n1, n2, n3 = 1 - a, m2 - 2 * a, m3 - 3 * a * m2
-    for root in _real_roots((k + 1) * n1 * n3 - (k + 2) * n2**2):
-        if n1(root) <= 0 or n2(root) <= 0:
-            continue
-        b = n2(root) / ((k + 1) * n1(root))
-        p = n1(root) / (k * b)
-        if p <= 1 + 1e-10:
-            # The order of phases in series does not matter, so this is a Coxian.
-            return Coxian([1 / root] + [1 / b] * k, [min(p, 1.0)] + [1.0] * (k - 1))
+    x = Polynomial([0, 1])
+    for a, b, p in _erlang_remainders(k, 1 - x, m2 - 2 * x, m3 - 3 * x * m2, m3):
+        return Coxian([1 / a] + [1 / b] * k, [p] + [1.0] * (k - 1))
     return None
 
 
 def _optional_phase(k: int, m2: float, m3: float) -> PhaseType | None:
     """Always an Erlang of k phases of mean b each; then with chance p a phase of mean a.
 
-    Cumulants add, so taking the Erlang's away leaves the moments ``n_j`` of the rest. These belong
-    to an exponential with an atom at zero if ``2 n1 n3 = 3 n2**2``: a quartic in b.
+    Cumulants add, so taking the Erlang's away leaves those of the rest, whose mean is the unknown.
     """
-    b = np.polynomial.Polynomial([0, 1])
-    n1 = 1 - k * b
+    n1 = Polynomial([0, 1])
+    b = (1 - n1) / k
     spread, skew = m2 - 1 - k * b**2, m3 - 3 * m2 + 2 - 2 * k * b**3
     n2, n3 = spread + n1**2, skew + 3 * spread * n1 + n1**3
-    for root in _real_roots(2 * n1 * n3 - 3 * n2**2):
-        if n1(root) <= 0 or n2(root) <= 0:
-            continue
-        a = n2(root) / (2 * n1(root))
-        p = n1(root) / a
-        if p <= 1 + 1e-10:
-            return Coxian([1 / root] * k + [1 / a], [1.0] * (k - 1) + [min(p, 1.0)])
+    for rest, a, p in _erlang_remainders(1, n1, n2, n3, m3):
+        if rest < 1:
+            return Coxian([1 / b(rest)] * k + [1 / a], [1.0] * (k - 1) + [p])
     return None
