@@ -1,0 +1,122 @@
+"""The reduced chain for given rates of the other servers, solved by block elimination.
+
+This is the elimination of ``markov.qbd`` run from the top down, compiled for many small levels.
+It never subtracts, and it stores little, because every arrival starts a fresh gap.
+"""
+
+import numpy as np
+from numba import njit
+
+from qlib.checks import Array
+from qlib.markov import qbd
+from qlib.reduced.balance import Laws, departures, others, take_arrival
+
+
+def solve_frozen(
+    laws: Laws, servers: int, rate: Array, beyond: Array | None
+) -> tuple[Array, Array]:
+    """Each level's conditional probabilities, and its probability over that of the level below.
+
+    ``rate`` has a row for each level. If ``beyond`` is ``None``, arrivals at the last level are
+    lost. Otherwise they come back down from a level with those conditional probabilities.
+    """
+    a, m = laws.t.shape[1], laws.s.shape[1]
+    if beyond is None:
+        returns = np.einsum("j,ik->ijk", laws.alpha[-1], np.eye(m)).copy()
+    else:
+        flow, beta, s = np.empty((a, m)), laws.beta[-1], laws.s[-1]
+        departures(beyond, np.full(a, beyond.sum(axis=0) @ s), servers + 1, servers, beta, s, flow)
+        returns = np.tile(flow / flow.sum(), (m, 1, 1))
+    stays = _eliminate(laws, servers, rate, returns)
+    first_return = laws.beta[0] @ returns[:, :, 0] / servers + returns[0, :, 0] * (1 - 1 / servers)
+    empty = qbd.stationary(laws.T[0] + np.outer(laws.t[0], first_return))
+    return _ascend(laws, servers, stays, empty)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _eliminate(laws: Laws, servers: int, rate: Array, returns: Array) -> Array:
+    """``stays[n, i]``: the time in each state of level n, after entering it in tagged phase i.
+
+    ``returns[i]`` is where the chain comes back to the level at hand after such an entry to the
+    level above. It starts as that of the last level, and ends as that of level 0.
+    """
+    m, a, _ = returns.shape
+    d, last = a * m, len(laws.t) - 1
+    stays, rates = np.zeros((len(rate), m, a, m)), np.empty((d + m, d + 1))
+    back = returns.reshape(m, d)
+    for n in range(len(rate) - 1, 0, -1):
+        k, below = min(n, last), min(n - 1, last)
+        if n < servers:  # an idle tagged server may be the one that takes the arrival
+            for x in range(d):
+                picked = 0.0
+                for i in range(1, m):
+                    picked += laws.beta[k, i] * back[i, x]
+                back[0, x] = (picked + back[0, x] * (servers - n - 1)) / (servers - n)
+        rates[d:] = 0.0
+        for j in range(a):
+            for i in range(m):
+                row = j * m + i
+                for x in range(d):
+                    rates[row, x] = laws.t[k, j] * back[i, x]
+                for x in range(a):
+                    rates[row, x * m + i] += laws.T[k, j, x]
+                for x in range(m):
+                    rates[row, j * m + x] += laws.S[k, i, x]
+                rates[row, d] = laws.s[k, i] + others(n, i, servers) * rate[n, j]
+                rates[d + i, row] = laws.alpha[below, j]
+        _sojourns(rates, stays[n].reshape(m, d))
+        for i in range(m):
+            departures(stays[n, i], rate[n], n, servers, laws.beta[k], laws.s[k], returns[i])
+    return stays
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _sojourns(rates: Array, times: Array) -> None:
+    """The time in each of d states before leaving, by Grassmann, Taksar and Heyman's elimination.
+
+    ``rates`` has a row for each state and then one for each way to start. Its last column holds
+    the rates of leaving. Its diagonal is never read, and it is overwritten.
+    """
+    d = times.shape[1]
+    rows, width = np.uint64(len(rates)), np.uint64(d + 1)  # unsigned indices need no sign checks
+    for k in range(d):
+        after, total = np.uint64(k + 1), 0.0
+        for x in range(after, width):
+            total += rates[k, x]
+        rates[k, k] = inverse = 1 / total
+        for row in range(after, rows):
+            share = rates[row, k] * inverse
+            if share > 1e-100:
+                for x in range(after, width):
+                    rates[row, x] += share * rates[k, x]
+    for start in range(len(times)):
+        for k in range(d - 1, -1, -1):
+            inflow = rates[d + start, k]
+            for x in range(np.uint64(k + 1), np.uint64(d)):
+                inflow += times[start, x] * rates[x, k]
+            times[start, k] = inflow * rates[k, k]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _ascend(laws: Laws, servers: int, stays: Array, empty: Array) -> tuple[Array, Array]:
+    """Work up from the arrival phases of the empty queue."""
+    levels, m, a, _ = stays.shape
+    p, growth, arriving = np.zeros((levels, a, m)), np.zeros(levels - 1), np.empty(m)
+    for j in range(a):
+        p[0, j, 0] = empty[j]
+    for n in range(levels - 1):
+        k = min(n, len(laws.t) - 1)
+        for i in range(m):
+            arriving[i] = 0.0
+            for j in range(a):
+                arriving[i] += p[n, j, i] * laws.t[k, j]
+        take_arrival(arriving, n, servers, laws.beta[k])
+        for x in range(m):
+            for j in range(a):
+                for i in range(m):
+                    p[n + 1, j, i] += arriving[x] * stays[n + 1, x, j, i]
+        growth[n] = p[n + 1].sum()
+        for j in range(a):
+            for i in range(m):
+                p[n + 1, j, i] /= growth[n]
+    return p, growth
