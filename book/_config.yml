@@ -27,8 +27,8 @@ sphinx:
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true
     nb_merge_streams: true
-    nb_code_prompt_show: "Show the {type}"
-    nb_code_prompt_hide: "Hide the {type}"
+    nb_code_prompt_show: "Show code"
+    nb_code_prompt_hide: "Hide code"
     myst_heading_anchors: 3
     autodoc_typehints: none
     autodoc_member_order: bysource

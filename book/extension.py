@@ -1,20 +1,22 @@
 """A Sphinx extension that dresses the notebooks for the web.
 
 The notebooks hold plain Markdown, so that JupyterLab shows them as they are. Cell tags say what
-is an exercise, a solution, or a note for those who run the notebook.
+is an exercise and what is a solution.
 """
 
 import itertools
 import json
 import os
+import shutil
+from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
+from sphinx.util.parallel import make_chunks
 
 WRAPPERS = {
     "exercise": ('<div class="exercise">', "</div>"),
     "solution": ('<details class="solution"><summary>Solution</summary>', "</details>"),
-    "needs": ('<div class="needs">', "</div>"),
 }
 
 
@@ -22,6 +24,7 @@ def wrap_cells(app: Sphinx, docname: str, source: list[str]) -> None:
     """Put each run of cells with one of the tags inside that tag's HTML element."""
     if not str(app.env.doc2path(docname)).endswith(".ipynb"):
         return
+    print(f"\nRunning {docname}", flush=True)
     notebook = json.loads(source[0])
     cells = []
     for tag, run in itertools.groupby(notebook["cells"], _wrapper_tag):
@@ -42,11 +45,23 @@ def _html(text: str, cell_id: str) -> dict[str, Any]:
     return {"cell_type": "markdown", "id": cell_id, "metadata": {}, "source": text}
 
 
+def share_chapters(app: Sphinx, env: object, docnames: list[str]) -> None:
+    """Sphinx hands out runs of pages. Put half of the chapters in each of the first two runs."""
+    chapters = [name for name in docnames if name.startswith("notebooks/")]
+    others = [name for name in docnames if name not in chapters]
+    if docnames:
+        room = max(len(make_chunks(docnames, 2)[0]) - len(chapters[::2]), 0)
+        docnames[:] = chapters[::2] + others[:room] + chapters[1::2] + others[room:]
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
-    os.environ["QLIB_STATIC"] = "1"
+    figures = Path(app.outdir).parent / "figures"
+    shutil.rmtree(figures, ignore_errors=True)
+    os.environ.update(QLIB_STATIC="1", QLIB_FIGURES=str(figures))
     if (os.cpu_count() or 1) > 1:
         # Two chapters run at once, each on one core.
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         app.parallel = 2
+    app.connect("env-before-read-docs", share_chapters)
     app.connect("source-read", wrap_cells)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

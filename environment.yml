@@ -1,0 +1,10 @@
+# For conda and Binder. The packages come from pyproject.toml, at the versions in constraints.txt.
+name: qlib
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - -c constraints.txt
+      - -e .[book]

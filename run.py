@@ -1,0 +1,104 @@
+"""Set up .venv if need be, then do one job: python run.py COMMAND
+
+book            build the book into book/_build/html
+lab             open the chapters in JupyterLab
+test            run ruff, mypy, the tests, the docstrings' examples and every chapter
+course          write notebooks, figures and slides to hand out into course/
+check           check the built book and the course in Chromium, and run the students' notebooks
+bench [NAME..]  measure the figures of the performance page again
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+BUILT = ROOT / "book" / "_build" / "built"
+PYTEST = ["-m", "pytest", "-q", "-n", "2", "--dist", "loadscope"]
+
+
+def python(*arguments: str) -> None:
+    """Run the environment's Python, and stop if it fails."""
+    print("+ python", *arguments, flush=True)
+    env = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"}
+    if code := subprocess.run([BIN / "python", *arguments], cwd=ROOT, env=env).returncode:
+        sys.exit(code)
+
+
+def set_up(*extras: str) -> None:
+    """Install the pinned packages, unless these pins are installed already."""
+    pins = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
+    digest = hashlib.sha256(pins + bytes(ROOT)).hexdigest()
+    stamps = [VENV / f"installed-{extra}" for extra in extras]
+    if all(stamp.exists() and stamp.read_text() == digest for stamp in stamps):
+        return
+    print("Installing into .venv. This takes a few minutes, once.", flush=True)
+    if not any(BIN.glob("pip*")):
+        venv.create(VENV, with_pip=True)
+    options = ["--no-compile", "--disable-pip-version-check", "-q", "-c", "constraints.txt"]
+    python("-m", "pip", "install", *options, "-e", f".[{','.join(extras)}]")
+    for stamp in stamps:
+        stamp.write_text(digest)
+
+
+def book() -> None:
+    set_up("book")
+    BUILT.unlink(missing_ok=True)
+    paths = ["--config", "book/_config.yml", "--toc", "book/_toc.yml", "--path-output", "book"]
+    main = "from jupyter_book.cli.main import main; main()"
+    python("-c", main, "build", ".", *paths, "-W", "--keep-going", "--all")
+    BUILT.touch()
+    print("Open", (BUILT.parent / "html" / "index.html").as_uri())
+
+
+def lab(*options: str) -> None:
+    set_up("book")
+    python("-m", "jupyterlab", "--LabApp.default_url=/lab/tree/notebooks", *options)
+
+
+def test() -> None:
+    set_up("book", "test", "dask")
+    python("-m", "ruff", "check", ".")
+    python("-m", "ruff", "format", "--check", ".")
+    python("-m", "mypy")
+    python(*PYTEST, "-m", "not built", "--nbval-lax", "notebooks", "qlib", "tests")
+
+
+def course() -> None:
+    set_up("book")
+    sources = [*ROOT.glob("qlib/**/*.py"), *ROOT.glob("notebooks/*.ipynb")]
+    if not BUILT.exists() or BUILT.stat().st_mtime < max(each.stat().st_mtime for each in sources):
+        book()  # slides and figures come from the chapters as the build has run them
+    python("-m", "book.handout")
+
+
+def check() -> None:
+    set_up("book", "test")
+    course()
+    python(*PYTEST, "-rs", "--nbval-lax", "course/student", "tests/book")
+
+
+def bench(*names: str) -> None:
+    known = sorted({path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")} - {"harness"})
+    if unknown := set(names) - set(known):
+        sys.exit(f"No benchmark is named {unknown.pop()}. There are: {', '.join(known)}.")
+    set_up("book", "benchmarks")
+    os.environ["OMP_NUM_THREADS"] = "1"
+    for name in names or known:
+        python("-m", f"benchmarks.{name}")
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036 (the message is for those with an older one)
+        sys.exit("qlib needs Python 3.11 or later.")
+    command, *rest = sys.argv[1:] or [""]
+    if command in ("lab", "bench") or (command in ("book", "test", "course", "check") and not rest):
+        globals()[command](*rest)
+    else:
+        print(__doc__)
+        sys.exit(command not in ("-h", "--help"))

@@ -1,0 +1,79 @@
+"""Open the built book and the slides from disk, as a reader with no network would."""
+
+from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+import pytest
+
+pytestmark = pytest.mark.built
+
+ROOT = Path(__file__).parents[2]
+HTML = ROOT / "book/_build/html"
+CHAPTERS = sorted(path.stem for path in ROOT.glob("notebooks/*.ipynb"))
+PAGES = [f"notebooks/{name}" for name in CHAPTERS] + sorted(
+    path.relative_to(ROOT).with_suffix("").as_posix()
+    for pattern in ("book/*.md", "book/api/*.md")
+    for path in ROOT.glob(pattern)
+)
+
+
+def visit(page, path):
+    """Open a page, and return what it asked for and did not find on disk, and its script errors."""
+    faults = []
+    page.route(lambda url: url.startswith("http"), lambda route: route.abort())
+    page.on("requestfailed", lambda request: faults.append(request.url))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.goto(path.as_uri())
+    page.evaluate("window.MathJax?.startup?.promise")
+    return faults
+
+
+def check_pictures(page):
+    broken = "all => all.filter(each => !each.naturalWidth || !each.alt).map(each => each.alt)"
+    assert page.eval_on_selector_all("article img, section img", broken) == []
+    for figure in page.locator("figure:has(input[type=range])").all():
+        control, seen = figure.locator("input"), set()
+        positions = int(control.get_attribute("max")) + 1
+        for position in range(positions):
+            control.fill(str(position))
+            seen.add(figure.locator("img:visible").get_attribute("src"))
+        assert len(seen) == positions > 1
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_page(page, tex_faults, name):
+    faults = visit(page, HTML / f"{name}.html")
+    page.evaluate("document.querySelectorAll('details.solution').forEach(each => each.open = true)")
+    assert tex_faults(page.locator("article.bd-article")) == []
+    check_pictures(page)
+    for link in set(page.eval_on_selector_all("a[href]", "all => all.map(each => each.href)")):
+        assert not link.startswith("file:") or Path(url2pathname(urlsplit(link).path)).exists()
+    if name.startswith("notebooks/"):
+        assert page.locator("figure.qlib-figure").count() >= 5
+        assert page.locator("figure input[type=range]").count() >= 1
+        assert page.locator("details.solution").count() == page.locator(".exercise").count() >= 4
+        assert page.locator(f"a[href$='_sources/{name}.ipynb']").count() == 1
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function("document.documentElement.scrollWidth <= innerWidth", timeout=10_000)
+    assert faults == []
+
+
+@pytest.mark.parametrize("name", CHAPTERS)
+def test_slides(page, tex_faults, name):
+    faults = visit(page, ROOT / f"course/slides/{name}.html")
+    assert page.locator("section").count() >= 8
+    page.keyboard.press("ArrowRight")
+    assert page.evaluate("scrollY / innerHeight") == 1
+    assert tex_faults(page.locator("body")) == []
+    check_pictures(page)
+    cut_off = "all => all.filter(each => each.scrollHeight > each.clientHeight + 1).length"
+    assert page.eval_on_selector_all("section", cut_off) == 0
+    assert faults == []
+
+
+@pytest.mark.parametrize("name", CHAPTERS)
+def test_every_figure_is_handed_out(name):
+    shown = (HTML / f"notebooks/{name}.html").read_text("utf-8").count('class="qlib-figure"')
+    for suffix in ("pdf", "png"):
+        assert len(list(ROOT.glob(f"course/figures/{name[:2]}-*.{suffix}"))) == shown

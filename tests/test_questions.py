@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+import qlib as q
+from qlib.methods import FEATURES, METHODS
+
+M = q.Exponential(mean=1)
+QUEUE = q.Queue(q.Poisson(0.5), M)
+DAY = q.Queue(q.Poisson(q.Schedule([0, 1], [1, 2])), M)
+
+
+@pytest.mark.parametrize("row", METHODS, ids=lambda row: row.function)
+def test_a_row_of_the_table_names_a_function_and_known_features(row):
+    assert row.load().__name__ == row.question
+    assert set(row.handles.replace("~", "").split()) <= set(FEATURES)
+
+
+@pytest.mark.parametrize(
+    ("ask", "error", "cause"),
+    [
+        (lambda: q.flow_times(QUEUE, 0), q.ModelError, "customers"),
+        (lambda: q.flow_times(QUEUE, 10**12), q.TooLargeError, "steady_state"),
+        (lambda: q.flow_times("M/M/1", 5), q.ModelError, "model must be"),
+        (lambda: q.flow_times(QUEUE, 5, "guess"), q.ModelError, "'closure'.*'guess'"),
+        (lambda: q.flow_times(QUEUE, 5, "closure", seed=1), q.ModelError, "'seed'.*variant"),
+        (lambda: q.flow_times(QUEUE, 5, sead=1), q.ModelError, "'sead'"),
+        (lambda: q.flow_times(QUEUE, 5, "closure", 2), q.UnsupportedError, "initial.*'exact'"),
+        (lambda: q.flow_times(q.Queue(M, M, 1, 3), 5, initial=4), q.ModelError, "capacity, 3"),
+        (lambda: q.transient(QUEUE, [0, 2, 1]), q.ModelError, "1 follows 2"),
+        (lambda: q.transient(QUEUE, [np.nan]), q.ModelError, "times"),
+        (lambda: q.transient(q.Line(M, [q.Station(M)]), [1]), q.UnsupportedError, "flow_times"),
+        (lambda: q.steady_state(DAY), q.UnsupportedError, "change with time.*transient"),
+        (lambda: q.steady_state(QUEUE, "windows"), q.UnsupportedError, "'reduced'"),
+        (lambda: q.steady_state(q.Queue(q.Poisson(10), M, 8)), q.UnstableError, "1.25"),
+        (lambda: q.steady_state(q.Queue(M, M)), q.UnstableError, "load is 1,"),
+    ],
+)
+def test_bad_questions_name_their_cause(ask, error, cause):
+    with pytest.raises(error, match=cause):
+        ask()
+
+
+def test_auto_takes_a_seed_and_names_the_method_it_used():
+    assert q.flow_times(QUEUE, 5, seed=1).method == "exact"
