@@ -1,0 +1,146 @@
+"""``transient(method="exact")``: the forward equations of Ph(t)/Ph(t)/c(t)/K+M (chapter 7)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib import checks
+from qlib.checks import Array
+from qlib.distributions import PhaseType, Poisson, StateDependent, TimeVarying
+from qlib.errors import ConvergenceError
+from qlib.exact.forward_solver import Solver, in_time, law_with
+from qlib.exact.forward_states import State
+from qlib.exact.forward_waits import service_level
+from qlib.markov import ode
+from qlib.models import Queue
+from qlib.results import Transient
+
+#: The most probability that truncation may drop over a whole run.
+MAX_LOST = 1e-8
+#: The estimated seconds of work beyond which a model is refused.
+BUDGET = 100.0
+#: The most probabilities kept for ``service_level``. Beyond that it solves the chain again.
+_KEPT = 4_000_000
+
+
+def refusal(model: Queue) -> str | None:
+    """What the forward equations cannot take, among queues of phase types."""
+    patience = model.patience
+    if patience is None or (isinstance(patience, PhaseType) and patience.phases == 1):
+        return None
+    return "patience that is not exponential"
+
+
+def transient(
+    queue: Queue,
+    times: Array,
+    initial: int,
+    *,
+    resolution: float | None = None,
+    budget: float = BUDGET,
+) -> Transient:
+    """Solve the forward equations from time 0.
+
+    Parameters
+    ----------
+    queue, times, initial
+        As for ``qlib.transient``.
+    resolution
+        The length of the shortest burst to look for in a function of time. By default it is the
+        last time over 50,000 for a Poisson rate, and over 4,000 for ``TimeVarying``.
+    budget
+        The estimated seconds of work beyond which ``TooLargeError`` is raised.
+
+    Examples
+    --------
+    >>> desk = q.Queue(q.Poisson(4), q.Exponential(mean=1), servers=q.Schedule([0, 5], [6, 3]))
+    >>> result = q.transient(desk, [4, 6], method="exact")
+    >>> result.service_level(0.25).round(3)
+    array([0.868, 0.284])
+    >>> result.details["lost_mass"] < 1e-10
+    True
+    """
+    return advance(queue, start(queue, initial), times, resolution=resolution, budget=budget)[0]
+
+
+def start(queue: Queue, initial: int = 0) -> State:
+    """The state at time 0: a fresh gap, and ``initial`` customers about to take the servers."""
+    gap = queue.arrival
+    if isinstance(gap, StateDependent):
+        gap = law_with(queue, "arrival", initial)
+    elif isinstance(gap, TimeVarying):
+        gap = gap.at(0.0)
+    alpha = np.ones(1) if isinstance(gap, Poisson) else gap.alpha
+    nobody = np.zeros(1, dtype=np.int64)
+    return State(0.0, nobody, nobody, nobody + initial, alpha[None])
+
+
+def advance(
+    queue: Queue,
+    state: State,
+    times: Array,
+    *,
+    resolution: float | None = None,
+    budget: float = BUDGET,
+) -> tuple[Transient, State]:
+    """Go on from ``state`` to each of ``times``, none of them earlier than its own.
+
+    Returns the result, and the state at the last time before any change of servers then. That
+    state may be advanced again, also under another schedule of servers.
+    """
+    budget = checks.positive("budget", budget)
+    times = np.asarray(times, dtype=float)
+    laws = in_time(queue.arrival), in_time(queue.service)
+    timeline = ode.pieces(*laws, queue.servers, times, state.time, resolution)
+    shares = zip(timeline, ode.share_out(timeline, times), strict=True)
+    on_duty = [piece.servers for piece, share in shares for _ in share]
+    solver, rows, kept, size = Solver(queue, budget), [], [], 0
+    for now, servers in zip(solver.run(state, timeline, times), on_duty, strict=True):
+        rows.append(measures(now, servers, queue.capacity))
+        size += now.mass.size
+        if size <= _KEPT:
+            kept.append(now)
+    if solver.last.lost - state.lost > MAX_LOST:
+        raise ConvergenceError(
+            f"method='exact' lost a probability of {solver.last.lost:.2g} to truncation, above "
+            f"its bound of {MAX_LOST:g}. End sooner, or use method='simulation'."
+        )
+    levels = _Levels(queue, state, timeline, times, kept, budget, resolution)
+    result = Transient(
+        method="exact",
+        time=times,
+        **dict(zip(Transient.measures, np.transpose(rows), strict=True)),
+        # Later arrivals change the pace of a service that follows the number present.
+        _service_level=None if isinstance(queue.service, StateDependent) else levels,
+        details={"states": solver.most_states, "lost_mass": float(solver.last.lost)},
+    )
+    return result, solver.last
+
+
+def measures(state: State, servers: float, capacity: float) -> tuple[float, ...]:
+    """The fields of ``Transient`` at one time, in their order."""
+    p, number = state.mass.sum(axis=1), state.busy + state.waiting
+    p = p / p.sum()
+    mean = p @ number
+    events = number == 0, state.busy >= servers, number >= capacity
+    return mean, p @ (number - mean) ** 2, *(p @ event for event in events)
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """The service level of a run, worked out when it is asked for."""
+
+    queue: Queue
+    first: State
+    timeline: list[ode.Piece]
+    times: Array
+    kept: list[State]
+    budget: float
+    resolution: float | None
+
+    def __call__(self, within: float) -> Array:
+        states: Iterable[State] = self.kept
+        if len(self.kept) < self.times.size:
+            states = Solver(self.queue, self.budget).run(self.first, self.timeline, self.times)
+        return service_level(self.queue, self.times, states, within, self.budget, self.resolution)

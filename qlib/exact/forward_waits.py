@@ -1,0 +1,98 @@
+"""The service level: the chance that a customer who arrives at time t starts within a limit.
+
+Those who come later do not matter, so the customer starts at the first moment at which the same
+queue with its arrivals switched off has a free server.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from qlib.checks import Array
+from qlib.exact.forward_solver import Solver, started
+from qlib.exact.forward_states import State
+from qlib.markov import ode
+from qlib.models import Queue
+
+#: The most states, over all times, that are handled together.
+_BATCH = 2_000_000
+
+
+def service_level(
+    queue: Queue,
+    times: Array,
+    states: Iterable[State],
+    within: float,
+    budget: float,
+    resolution: float | None,
+) -> Array:
+    """The service level at each of ``times``, from the state of ``queue`` then."""
+    # A shift that starts just as the limit runs out counts, whatever the rounding.
+    deadlines = (times + within) * (1 + 1e-15 * (within > 0))
+    timeline = ode.pieces(None, queue.service, queue.servers, deadlines, times[0], resolution)
+    first, last = (
+        np.repeat(np.arange(len(timeline)), [each.size for each in ode.share_out(timeline, at)])
+        for at in (times, deadlines)
+    )
+    solver, levels = Solver(queue, budget, arrivals=False), np.zeros(times.size)
+    for group in _batches(zip(first, last, strict=True), states):
+        ahead = timeline[first[group[0][0]] : last[group[0][0]] + 1]
+        waiting = {}
+        for i, state in group:
+            state = replace(state, mass=state.mass.sum(axis=1, keepdims=True))
+            state = state.where(state.busy + state.waiting < queue.capacity).trimmed()
+            free = state.busy < ahead[0].servers
+            levels[i] = state.mass[free].sum()
+            if within > 0 and not free.all():
+                waiting[i] = state.where(~free)
+        if not waiting:
+            continue
+        shared = len(ahead) == 1 and ahead[0].steady
+        if shared and (chances := _together(solver, list(waiting.values()), ahead[0], within)):
+            levels[list(waiting)] += chances
+            continue
+        for i, state in waiting.items():
+            levels[i] += _alone(solver, state, ahead, deadlines[i])
+    return levels
+
+
+def _batches(
+    spans: Iterable[tuple[int, int]], states: Iterable[State]
+) -> Iterator[list[tuple[int, State]]]:
+    """Runs of numbered states whose waits span the same pieces of time."""
+    for _, run in groupby(enumerate(zip(spans, states, strict=True)), lambda each: each[1][0]):
+        batch, size = [], 0
+        for i, (_, state) in run:
+            batch.append((i, state))
+            size += state.mass.size
+            if size > _BATCH:
+                yield batch
+                batch, size = [], 0
+        if batch:
+            yield batch
+
+
+def _together(solver: Solver, states: list[State], piece: ode.Piece, within: float) -> list[float]:
+    """Under constant rates one backward solution serves all ``states``. Empty if it is too slow."""
+    busy = np.concatenate([state.busy for state in states])
+    waiting = np.concatenate([state.waiting for state in states])
+    every = replace(states[0], busy=busy, waiting=waiting)
+    # The margin reaches down to a free server, so that nothing can leak.
+    margin = int(busy.max() + waiting.max())
+    if (waiting.max() + 1) * (busy.max() - piece.servers + 1) > 20 * busy.size + 10_000:
+        return []
+    stepper = solver.stepper(every, piece, 2 * margin + 2)
+    if stepper.explicit_cost(within) > len(states) * min(stepper.implicit_cost(), 1.0):
+        return []
+    chance, index = stepper.backward(started(stepper.chain), within), stepper.chain.window.index
+    return [float(chance[index(s.busy, s.row, s.waiting)] @ s.mass[:, 0]) for s in states]
+
+
+def _alone(solver: Solver, state: State, ahead: list[ode.Piece], deadline: float) -> float:
+    """The chance of a start by ``deadline``: what has left ``state`` by then."""
+    timeline = [*ahead[:-1], replace(ahead[-1], end=max(deadline, ahead[-1].start))]
+    solver.spent = 0.0
+    (after,) = solver.run(state, timeline, np.array([deadline]))
+    return float(state.mass.sum() - after.mass.sum())

@@ -1,0 +1,168 @@
+"""Time integration for a queue whose rates and staffing change.
+
+Time is cut into pieces within which the servers are fixed and the rates are smooth. The
+integrator starts afresh in each piece, so it steps over neither a breakpoint nor a burst.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from qlib import checks
+from qlib.checks import Array
+from qlib.distributions import Schedule
+from qlib.errors import ConvergenceError, TooLargeError
+from qlib.markov.tracks import Part, changes, track
+
+MAX_PIECES = 200_000
+#: The most steps within one piece, beyond which the equations count as having defeated the solver.
+MAX_STEPS = 200_000
+
+
+class Rates(NamedTuple):
+    """A phase type at one instant. Poisson arrivals have one phase, whose rate may be 0."""
+
+    alpha: Array
+    generator: Array
+    exit_rates: Array
+
+    @classmethod
+    def of(cls, flat: Array) -> "Rates":
+        """The inverse of ``tracks.flatten``."""
+        m = math.isqrt(flat.size + 1) - 1
+        return cls(flat[:m], flat[2 * m :].reshape(m, m), flat[m : 2 * m])
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A stretch of time with fixed servers and smooth rates. A law left out is ``None``."""
+
+    start: float
+    end: float
+    servers: Any
+    arrival: Any
+    service: Any
+
+    @property
+    def steady(self) -> bool:
+        """Whether the rates are constant too."""
+        return all(part is None or part.steady for part in (self.arrival, self.service))
+
+    def rates(self, time: float) -> tuple[Rates, Rates]:
+        """The laws of a gap and of a service at ``time``."""
+        return Rates.of(self.arrival(time)), Rates.of(self.service(time))
+
+
+def pieces(
+    arrival: Any,
+    service: Any,
+    servers: Any,
+    times: Array,
+    start: float = 0.0,
+    resolution: float | None = None,
+) -> list[Piece]:
+    """Cut the time from ``start`` to the last of ``times`` at every breakpoint.
+
+    Each law is a phase type, ``Poisson``, ``TimeVarying`` or ``None``. ``resolution`` is the
+    length of the shortest burst that a function of time is searched for.
+    """
+    if resolution is not None:
+        resolution = checks.positive("resolution", resolution)
+    end = float(times[-1])
+    shifts, staff = np.array([start]), [servers]
+    if isinstance(servers, Schedule):
+        shifts, counts = changes(servers, start, end)
+        staff = counts.astype(int).tolist()
+    tracks: list[list[Part]] = [
+        [] if law is None else track(law, start, times, resolution) for law in (arrival, service)
+    ]
+    breaks = [[part.start for part in parts] for parts in tracks]
+    starts = np.unique(np.concatenate([shifts, *breaks]))
+    if starts.size > MAX_PIECES:
+        raise TooLargeError(
+            f"The rates or servers change {starts.size:,} times by time {end:g}, and the limit "
+            f"is {MAX_PIECES:,}. Use method='simulation', or end sooner."
+        )
+    columns: list[Any] = [starts.tolist(), [*starts[1:].tolist(), max(end, float(starts[-1]))]]
+    for items, begins in zip([staff, *tracks], [shifts, *breaks], strict=True):
+        current = np.searchsorted(begins, starts, side="right") - 1
+        columns.append([items[i] if items else None for i in current])
+    return [Piece(*row) for row in zip(*columns, strict=True)]
+
+
+def share_out(timeline: list[Piece], times: Array) -> list[Array]:
+    """The ``times`` that fall in each piece. One at a breakpoint belongs to the later piece."""
+    firsts = np.searchsorted(times * (1 + 4e-16), [piece.start for piece in timeline[1:]])
+    shares = zip(timeline, np.split(times, firsts), strict=True)
+    return [np.maximum(share, piece.start) for piece, share in shares]
+
+
+def steps(
+    derivative: Callable[[float, Array], Array],
+    y: Array,
+    start: float,
+    stops: Array,
+    *,
+    solver: str = "LSODA",
+    **options: Any,
+) -> Iterator[tuple[float, Array, bool]]:
+    """Integrate smooth equations from ``start``, with one of SciPy's solvers and its options.
+
+    Yields the time, the solution, and whether that time is one of ``stops``: at each of them, and
+    at the end of each step of the solver.
+    """
+    # Time is counted from the start, so that a short piece late in the day keeps its digits.
+    due, done = (stops - start).tolist(), 0
+    while done < len(due) and due[done] <= 0:
+        yield float(stops[done]), y, True
+        done += 1
+    if done == len(due):
+        return
+    stepper = getattr(scipy.integrate, solver)(
+        lambda s, y: derivative(start + s, y), 0.0, y, due[-1], **options
+    )
+    for _ in range(MAX_STEPS if solver == "LSODA" else 100 * MAX_STEPS):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lsoda")
+            stepper.step()
+        if stepper.status == "failed":
+            break
+        between = stepper.dense_output() if due[done] <= stepper.t else None
+        while between and due[done] <= stepper.t:
+            yield float(stops[done]), between(due[done]), True
+            done += 1
+            if done == len(due):
+                return
+        yield start + stepper.t, stepper.y, False
+    raise ConvergenceError(
+        f"The integration stalled at time {start + stepper.t:g}. Try another method."
+    )
+
+
+def integrate(
+    derivative: Callable[[Piece, float, Array], Array],
+    y: Array,
+    timeline: list[Piece],
+    times: Array,
+    **options: Any,
+) -> Iterator[Array]:
+    """Solve ``y' = derivative(piece, t, y)`` through ``timeline``: the solution at each time.
+
+    ``options`` go to SciPy's LSODA (``rtol``, ``atol``, ``lband``, ``uband``), or to the solver
+    that ``solver`` names.
+    """
+    for piece, wanted in zip(timeline, share_out(timeline, times), strict=True):
+        # A solver at rest takes long strides, and must not miss a rate that rises and falls back.
+        longest = math.inf if piece.steady else (piece.end - piece.start) / 8
+        stops, left = np.append(wanted, piece.end), wanted.size
+        within = partial(derivative, piece)
+        for _, y, stop in steps(within, y, piece.start, stops, max_step=longest, **options):  # noqa: B020
+            if stop and left:
+                left -= 1
+                yield y

@@ -1,0 +1,172 @@
+"""A law's rates over time, as polynomials between breakpoints.
+
+A ``Schedule`` says where it jumps. A function does not, so it is scanned on a fine grid and split
+until a polynomial reproduces every value seen in each part. A burst then has parts of its own,
+and an integrator that stops at every breakpoint cannot step over it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from qlib import checks
+from qlib.checks import Array
+from qlib.distributions import PhaseType, Poisson, Schedule, TimeVarying
+from qlib.errors import TooLargeError
+
+#: How many times a function is sampled by default. A phase type is far slower to make than a rate.
+SCAN = {Poisson: 50_000, TimeVarying: 4_000}
+#: A polynomial may be off by this share of a rate, or by this many events over its whole part.
+TOLERANCE = 1e-8
+MAX_PARTS = 20_000
+
+_DEGREE = 16
+_ORDERS = np.arange(_DEGREE + 1.0)
+_NODES = chebyshev.chebpts2(_DEGREE + 1)
+_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+
+#: From a list of times to the law at each, one flattened law a row.
+Reader = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A flattened law from ``start`` to ``end``: a row for each Chebyshev coefficient."""
+
+    start: float
+    end: float
+    coefficients: Array
+
+    @property
+    def steady(self) -> bool:
+        return len(self.coefficients) == 1
+
+    def __call__(self, time: float) -> Array:
+        if len(self.coefficients) == 1:
+            return self.coefficients[0]
+        x = 2 * (time - self.start) / (self.end - self.start) - 1
+        return np.cos(_ORDERS * math.acos(max(-1.0, min(1.0, x)))) @ self.coefficients
+
+
+def flatten(law: PhaseType) -> Array:
+    """The start vector, the exit rates and the rows of the sub-generator, end to end."""
+    return np.concatenate([law.alpha, law.exit_rates, law.generator.ravel()])
+
+
+def track(law: Any, start: float, times: Array, resolution: float | None = None) -> list[Part]:
+    """The parts of ``law`` from ``start`` to the last of ``times``.
+
+    A function is read at ``times``, and on a grid no coarser than ``resolution``.
+    """
+    end = float(times[-1])
+    if isinstance(law, PhaseType):
+        return [Part(start, end, flatten(law)[None])]
+    if isinstance(law, Poisson) and not callable(law.rate):
+        return [Part(start, end, _poisson(np.array([law.rate])))]
+    if isinstance(law, Poisson) and isinstance(law.rate, Schedule):
+        starts, rates = changes(law.rate, start, end)
+        ends = [*starts[1:], end]
+        return [Part(*each) for each in zip(starts, ends, _poisson(rates)[:, None], strict=True)]
+
+    def read(at: Array) -> Array:
+        if isinstance(law, Poisson):
+            return _poisson(_arrival_rates(law, at))
+        return np.array([flatten(law.at(time)) for time in at.tolist()])
+
+    if end == start:
+        return [Part(start, end, read(times[-1:]))]
+    count = SCAN[Poisson if isinstance(law, Poisson) else TimeVarying]
+    count = count if resolution is None else math.ceil(min((end - start) / resolution, 1e18))
+    if count * (getattr(law, "phases", 1) + 1) ** 2 > 5e7:
+        raise TooLargeError(
+            f"Reading {law!r} at {count:,} times takes too much memory. Give a larger resolution."
+        )
+    # An irrational offset keeps the grid out of step with a function that has a round period.
+    grid = start + (end - start) * (np.arange(count) + 0.381966) / count
+    grid = np.union1d(grid, [start, *times[:: 1 + times.size // count], end])
+    return _split(law, read, grid)
+
+
+def changes(schedule: Schedule, start: float, end: float) -> tuple[Array, Array]:
+    """``start`` and each later time up to ``end`` at which the value changes, with the values."""
+    starts, values = schedule.steps(end)
+    first = np.searchsorted(starts, start * (1 + 4e-16), side="right") - 1
+    starts, values = np.append(start, starts[first + 1 :]), values[first:]
+    new = np.diff(values, prepend=-1) != 0
+    return starts[new], values[new]
+
+
+def _poisson(rates: Array) -> Array:
+    return np.column_stack([np.ones(rates.size), rates, -rates])
+
+
+def _arrival_rates(law: Poisson, times: Array) -> Array:
+    """``law.rate_at`` each time, with the checks made on all the values at once."""
+    values = [law.rate(time) for time in times.tolist()]
+    if set(map(type, values)) <= {float, int, np.float64}:
+        rates = np.array(values, dtype=float)
+        if np.all((rates >= 0) & (rates < math.inf)):
+            return rates
+    return np.array([law.rate_at(time) for time in times.tolist()])
+
+
+def _split(law: object, read: Reader, grid: Array) -> list[Part]:
+    """Cut the span of ``grid`` until each part has a polynomial that fits all that was read."""
+    values = read(grid)
+    phases = math.isqrt(values.shape[1] + 1) - 1
+    few_events = TOLERANCE * min(1.0, np.abs(values[:, phases:]).mean() * np.ptp(grid))
+    parts: list[Part] = []
+    pending = [(float(grid[0]), float(grid[-1]), grid[:-1], values[:-1])]
+    while pending:
+        start, end, times, values = pending.pop()
+        # A jump at the very end belongs to the next part.
+        nodes = np.minimum(start + (end - start) * (_NODES + 1) / 2, np.nextafter(end, start))
+        at_nodes = read(nodes)
+        times, values = np.concatenate([times, nodes]), np.concatenate([values, at_nodes])
+        size = np.abs(values).max(axis=0)
+        if np.all(values == values[0]) or end - start <= 1e-14 * max(end, 1e-6 * grid[-1]):
+            parts.append(Part(start, end, at_nodes[[_DEGREE // 2]]))
+            continue
+        coefficients = _TO_COEFFICIENTS @ at_nodes
+        fitted = chebyshev.chebvander(2 * (times - start) / (end - start) - 1, _DEGREE)
+        error = np.abs(fitted @ coefficients - values).max(axis=0)
+        error += np.abs(coefficients[-2:]).sum(axis=0)
+        # An error in a starting probability matters as often as a phase ends.
+        weight = np.where(np.arange(size.size) < phases, size[phases:].max(), 1.0)
+        if np.all((error <= TOLERANCE * size) | (error * weight * (end - start) <= few_events)):
+            parts.append(Part(start, end, coefficients))
+            continue
+        if len(parts) > MAX_PARTS:
+            raise TooLargeError(
+                f"{law!r} jumps or turns more than {MAX_PARTS:,} times by time "
+                f"{checks.shown(start)}. Give a smoother function or a Schedule, or end sooner."
+            )
+        order = np.argsort(times)
+        cut = _jump(read, times[order], values[order], weight) or (start + end) / 2
+        early = times < cut
+        pending.append((cut, end, times[~early], values[~early]))
+        pending.append((start, cut, times[early], values[early]))
+    return parts
+
+
+def _jump(read: Reader, times: Array, values: Array, weight: Array) -> float | None:
+    """The time of the steepest change, by bisection, if it turns out to be a jump."""
+    rises = np.abs(np.diff(values, axis=0)) @ weight
+    i = int(np.argmax(rises / np.maximum(np.diff(times), 1e-9 * np.ptp(times))))
+    (left, right), (before, after) = times[i : i + 2], values[i : i + 2]
+    for _ in range(64):
+        middle = (left + right) / 2
+        if not left < middle < right:
+            break
+        value = read(np.array([middle]))[0]
+        if np.abs(value - before) @ weight > np.abs(after - value) @ weight:
+            right, after = middle, value
+        else:
+            left, before = middle, value
+        if np.abs(after - before) @ weight < rises[i] / 4:
+            return None
+    return float(right) if right > times[0] else None
