@@ -1,0 +1,103 @@
+"""Laws made of point masses: what the multivariate closure carries between customers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib.checks import Array
+from qlib.closure.nodes import nodes
+from qlib.distributions import Distribution
+
+#: Where a gap or a service is cut into slices. The tail gets thin ones.
+_SHARES = np.array([0.09, 0.21, 0.35, 0.5, 0.65, 0.78, 0.89, 0.96, 0.994])
+
+
+@dataclass(frozen=True, eq=False)
+class PointMasses:
+    """A random vector that takes finitely many values.
+
+    Parameters
+    ----------
+    points
+        A row for each component of the vector, and a column for each value that it can take.
+    weights
+        The probability of each column.
+    """
+
+    points: Array
+    weights: Array
+
+    def mean(self) -> Array:
+        """The mean of each component."""
+        return self.points @ self.weights
+
+    def variance(self) -> Array:
+        """The variance of each component."""
+        return (self.points - self.mean()[:, None]) ** 2 @ self.weights
+
+    def paired(self, time: "PointMasses") -> tuple[Array, Array, Array]:
+        """Every value of the vector beside every value of an independent ``time``.
+
+        Returns the vector's values, the time's values and the probabilities of the pairs.
+        """
+        return (
+            np.tile(self.points, time.weights.size),
+            np.repeat(time.points[0], self.weights.size),
+            np.outer(time.weights, self.weights).ravel(),
+        )
+
+
+def empty(servers: int) -> PointMasses:
+    """The work vector of ``servers`` idle servers."""
+    return PointMasses(np.zeros((servers, 1)), np.ones(1))
+
+
+def discretise(law: Distribution) -> PointMasses:
+    """A gap or a service as a few point masses, so that integrals over it become sums.
+
+    The law is cut into ten slices, and each becomes two masses with the slice's first three
+    moments: Gauss's rule.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> service = discretise(q.Erlang(2, mean=3))
+    >>> service.weights.size, service.mean().round(6), service.variance().round(6)
+    (20, array([3.]), array([4.5]))
+    """
+    values, weights = nodes(law)
+    order = np.argsort(values)
+    values, weights = values[order], weights[order]
+    # Rare long times hold little probability but much work, so a slice is measured by both.
+    share = np.cumsum(weights * (1 + values / (law.mean() or 1)))
+    return condense(values, weights, np.interp(_SHARES * share[-1], share, np.cumsum(weights)))
+
+
+def condense(values: Array, weights: Array, cuts: Array) -> PointMasses:
+    """Many point masses on a line as two for each slice, with the same three moments.
+
+    The slices meet at the probabilities ``cuts``. A real mass at the least value, such as the
+    chance of no wait, is kept as it is.
+    """
+    values, place = np.unique(values, return_inverse=True)
+    weights = np.bincount(place, weights)
+    if values.size <= 2 * cuts.size + 2:
+        return PointMasses(values[None], weights)
+    part = np.searchsorted(cuts, np.cumsum(weights) - weights / 2)
+    if weights[0] > 0.02:
+        part[0] = -1
+    part = np.cumsum(np.diff(part, prepend=part[0]) > 0)
+    mass = np.bincount(part, weights)
+    share = weights / mass[part]
+    mean = np.bincount(part, share * values)
+    off = values - mean[part]
+    square = share * off * off
+    variance, third = np.bincount(part, square), np.bincount(part, square * off)
+    spread = variance > (1e-12 * mean) ** 2
+    lean = np.divide(third, 2 * variance, out=np.zeros(mass.size), where=spread)
+    reach = np.sqrt(variance + lean**2) * spread
+    upper = np.divide(reach - lean, 2 * reach, out=np.zeros(mass.size), where=spread)
+    points = np.column_stack([mean + lean - reach, mean + lean + reach]).ravel()
+    chances = np.column_stack([mass * (1 - upper), mass * upper]).ravel()
+    kept = chances > 0
+    return PointMasses(np.maximum(points[None, kept], values[0]), chances[kept])
