@@ -1,0 +1,59 @@
+"""``auto`` for the steady state of a line or a network: exact if that is quick, else simulation.
+
+Neither approximation is used. Windows of three stations are usually within 1%, but miss a station
+of a long or uneven line by 10% or more, and nothing in their answer shows when.
+"""
+
+import math
+import warnings
+
+import numpy as np
+
+from qlib.auto import Question
+from qlib.errors import ApproximationWarning, ConvergenceError
+from qlib.lines import exact
+from qlib.models import ClosedLine, Line, Network
+from qlib.results import LineState
+
+#: The most ``effort`` that the exact method may take: a few seconds.
+QUICK = 0.4
+
+#: Every ``mean_number`` is to be within this share, which is to be two 95% half-widths.
+PROMISE = 0.03
+
+#: The most services that one simulation may take, over all its replications.
+MOST_SERVICES = 1e9
+
+
+def choose(question: Question, model: Line | ClosedLine | Network) -> LineState:
+    """The steady state, with every station's ``mean_number`` within 3%, or a warning."""
+    if isinstance(model, Line):
+        if question.handles("exact") and exact.line_effort(model) <= QUICK:
+            try:
+                return question.ask("exact")
+            except ConvergenceError:  # rates so unlike that the iteration stalls
+                pass
+        exact.check_stable(model)
+    state = question.ask("simulation")
+    while _spread(state) > PROMISE / 2 and "customers" not in question.options:
+        customers, replications = state.details["customers"], state.details["replications"]
+        room = MOST_SERVICES / (customers * replications * state.station.size)
+        growth = min(max(1.5 * (_spread(state) / (PROMISE / 2)) ** 2, 2), room)
+        if growth < 2:
+            break
+        state = question.ask("simulation", customers=math.ceil(growth * customers), seed=state.seed)
+    if _spread(state) > PROMISE * 2 / 3:
+        warnings.warn(
+            f"method='auto' simulated, and a station's mean_number has a 95% half-width of "
+            f"{_spread(state):.1%}, too wide to promise {PROMISE:.0%}. Ask for more than "
+            f"customers={state.details['customers']} or for more replications.",
+            ApproximationWarning,
+            stacklevel=4,
+        )
+    return state
+
+
+def _spread(state: LineState) -> float:
+    """The largest half-width of ``mean_number``, as a share of it."""
+    used = state.mean_number > 0
+    return float(np.max(state.half_width["mean_number"][used] / state.mean_number[used], initial=0))
