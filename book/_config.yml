@@ -3,7 +3,6 @@ author: the qlib authors
 copyright: "2026"
 only_build_toc_files: true
 exclude_patterns: [".*", "**/.*", book/_build, book/errata/*, book/measured/*, course]
-bibtex_bibfiles: [book/references.bib]
 
 execute:
   execute_notebooks: force
@@ -34,7 +33,6 @@ sphinx:
     autodoc_member_order: bysource
     napoleon_use_ivar: true
     napoleon_use_param: false
-    bibtex_default_style: plain
     html_static_path: [book/static]
     html_css_files: [book.css]
     html_theme_options:

@@ -78,7 +78,7 @@ def test_an_unsound_figure_is_never_returned(wrong):
         (lambda: flows([1]).quantile(1), "below 1"),
         (lambda: flows([1]).cdf(np.nan), "nan"),
         (lambda: flows([1]).plot(field="median"), "'variance'"),
-        (lambda: state([1, 2]).service_level(1), "'exact' or 'simulation'"),
+        (lambda: state([1, 2]).service_level(1), "Use 'simulation'"),
         (lambda: q.steady_state(QUEUE).pmf(1.5), "whole"),
     ],
 )

@@ -169,7 +169,20 @@ class Candidates(NamedTuple):
 
 
 def candidates(p_wait: Array, second: float, third: float, transform: float) -> Candidates:
-    """For each chance of waiting, the mixture with mean 1 and the given second moment."""
+    """For each chance of waiting, the mixture with mean 1 and the given second moment.
+
+    Parameters
+    ----------
+    p_wait
+        An array of chances of waiting, each above 0.
+    second, third, transform
+        The other three numbers of the wait, in the unit of time that makes its mean 1.
+
+    Examples
+    --------
+    >>> candidates(np.array([0.4, 0.5]), second=4, third=24, transform=2 / 3).third_error.round(2)
+    array([0.14, 0.  ])
+    """
     # What is left without the zeros, rescaled to mean 1, has this SCV and this transform at point.
     scv, point, value = p_wait * second - 1, 1 / p_wait, 1 - (1 - transform) / p_wait
     with np.errstate(all="ignore"):

@@ -122,8 +122,10 @@ class Transient(Result):
         """
         within = checks.positive("within", within, zero=True)
         if self._service_level is None:
+            able = " or ".join(
+                repr(each) for each in ("exact", "simulation") if each != self.method
+            )
             raise UnsupportedError(
-                f"method={self.method!r} gives no service_level for this model. "
-                "Use 'exact' or 'simulation'."
+                f"method={self.method!r} gives no service_level for this model. Use {able}."
             )
         return self._sound("service_level", self._service_level(within), share=True)
