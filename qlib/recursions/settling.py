@@ -1,0 +1,177 @@
+"""Whether a model settles, and how many customers it takes to (chapter 3).
+
+A queue's length moves roughly as a Brownian motion, with a drift set by the load and a variance
+set by the SCVs. That gives the time in which it forgets its start. Where blocking or loss hides the
+load, a pilot run measures it.
+"""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from qlib.distributions import Deterministic, Distribution
+from qlib.errors import ModelError, UnstableError
+from qlib.models import ClosedLine, Line, Model, Network, Queue, Station
+from qlib.recursions.layout import is_random, reachable, routing_of, stations_of
+from qlib.recursions.network import LEFT
+from qlib.recursions.runs import LongRun
+from qlib.recursions.streams import Batch
+
+#: The most services that a pilot run may spend on telling a load from 1.
+PILOT_SERVICES = 3e7
+
+
+@lru_cache(maxsize=64)
+def relaxation(model: Model) -> float:
+    """About how many departures from station 0 shrink the effect of the start by a factor of e.
+
+    A model with no steady state raises ``UnstableError``.
+    """
+    if isinstance(model, ClosedLine | Network):
+        return _closed(model)
+    if model.gap.mean() == 0:
+        raise UnstableError(f"{model.kendall} has no steady state: every gap is 0.")
+    stations, blocking = stations_of(model), getattr(model, "blocking", "manufacturing")
+    heads = [i for i, each in enumerate(stations) if i == 0 or each.capacity == math.inf]
+    rate, error, total = 1 / model.gap.mean(), 0.0, 0.0
+    for head, end in zip(heads, [*heads[1:], len(stations)], strict=True):
+        stage = stations[head:end]
+        variance = max(map(_scv, [model.gap, *(s.service for s in stations[:head])]))
+        variance += max(_scv(each.service) for each in stage)
+        if stage[0].capacity < math.inf:
+            total += _bounded(rate, stage, variance)
+            rate = min(rate, *map(_rate, stage))
+            if end < len(stations):
+                rate, error = _passed_on(model, blocking, end, total)
+        else:
+            load = _load(model, blocking, head, end, rate, error)
+            total += _forgetting(1 - load, variance, math.inf) * min(1.0, 4 * load)
+        total += rate * sum(_lingering(each.service) for each in stage)
+    return total
+
+
+def _forgetting(drift: float, variance: float, span: float) -> float:
+    """The relaxation time of a Brownian motion between walls ``span`` apart."""
+    if variance == 0:
+        return 0.0
+    return 1 / (drift**2 / (2 * variance) + math.pi**2 * variance / (2 * span**2))
+
+
+def _bounded(rate: float, stage: tuple[Station, ...], variance: float) -> float:
+    """The relaxation of finite stations, whose buffers may have to fill."""
+    span = sum(each.capacity - min(each.servers, each.capacity) + 1 for each in stage)
+    slowest, next_slowest = sorted([rate, *map(_rate, stage)])[:2]
+    drift = 1 - slowest / next_slowest
+    filling = 0.0 if rate == slowest else span / max(drift, 1e-6)
+    if variance == 0:
+        return span / max(1 - slowest / rate, 1e-6) if filling else 0.0
+    return min(_forgetting(drift, variance, span) + filling, _forgetting(0, variance, span))
+
+
+def _closed(model: ClosedLine | Network) -> float:
+    routing, stations = routing_of(model), model.stations
+    used = reachable(routing, np.flatnonzero(model.population))
+    core = reachable(routing, [0])
+    if 0 not in used or any(0 not in reachable(routing, [i]) for i in core):
+        raise ModelError(
+            "In the long run nobody visits station 0, whose departures measure the throughput. "
+            "Put first a station that customers keep coming back to."
+        )
+    for i in used:
+        if not any(stations[j].service.mean() for j in reachable(routing, [i])):
+            raise ModelError(f"From station {i} on every service takes no time, so none passes.")
+    order, population = sorted(core), sum(model.population)
+    shares = np.array([[routing[i].count(j) / len(routing[i]) for i in order] for j in order])
+    shares -= np.eye(len(order))
+    shares[0] = np.eye(len(order))[0]
+    visits = np.linalg.solve(shares, shares[0])  # to each station, for one to station 0
+    rates = sorted(_rate(stations[i]) / visit for i, visit in zip(order, visits, strict=True))
+    drift = 1 - rates[0] / rates[1] if len(rates) > 1 and rates[0] < math.inf else 1.0
+    variance = 2 * max(_scv(stations[i].service) for i in used)
+    travel = population / max(drift, 1e-2) + max(map(len, routing))
+    spread = _forgetting(0, variance, population) if variance else math.inf
+    moving = min(_forgetting(drift, variance, population) + travel, spread)
+    return (moving + population * (1 + variance)) / visits.min()
+
+
+def _load(
+    model: Queue | Line, blocking: str, head: int, end: int, rate: float, error: float
+) -> float:
+    """The load on the stations behind an unlimited buffer, which must be below 1."""
+    stations = stations_of(model)
+    stage = list(stations[head:end])
+    while len(stage) > 1 and stage[0].servers == math.inf:
+        if blocking == "communication":  # only those with a place ahead can be served
+            stage[0] = replace(stage[0], servers=stage[1].capacity)
+        else:  # the blocked wait on their own servers, as in a buffer
+            stage = stage[1:]
+    most, spread = min(map(_rate, stage)), 0.0
+    if len(stage) > 1 and math.inf > most >= rate:
+        first = replace(stage[0], capacity=min(stage[0].servers, stage[0].capacity))
+        supplied = Line(Deterministic(0), [first, *stage[1:]], blocking)
+        measured, spread = _throughput(supplied, True, rate, 0)
+        most = min(most, measured)
+    load = rate / most
+    doubt = load * math.hypot(error / rate, spread / most)
+    laws = [model.gap, *(each.service for each in stations[:end])]
+    if load + 3 * doubt < 1 - 1e-12 or (load < 1 + 1e-9 and not any(map(is_random, laws))):
+        return min(load, 1.0)
+    verdict = "has no steady state" if load - 3 * doubt >= 1 - 1e-12 else "may never settle"
+    cause = ", with the blocking after it," if len(stage) > 1 else ""
+    margin = f" ± {2 * doubt:.1g}" if doubt else ""
+    raise UnstableError(
+        f"{model.kendall} {verdict}: {rate:.4g} customers reach the unlimited buffer of station "
+        f"{head} per unit of time, and{cause} it can pass on {most:.4g}. So the load is "
+        f"{load:.4g}{margin}, and must be below 1. For its short run, ask for flow_times."
+    )
+
+
+def _passed_on(model: Queue | Line, blocking: str, end: int, settles: float) -> tuple[float, float]:
+    """The throughput of the finite stations at the front, and its standard error."""
+    stations = stations_of(model)
+    later = min(map(_rate, stations[end:]))
+    return _throughput(Line(model.arrival, stations[:end], blocking), False, later, 6 * settles)
+
+
+def _throughput(line: Line, pausing: bool, rival: float, warmup: float) -> tuple[float, float]:
+    """A pilot run's throughput and standard error. It goes on until it is clearly not ``rival``.
+
+    The seed is fixed, so that whether a model is stable does not depend on the user's.
+    """
+    run, stations = LongRun(line, Batch(0), pausing=pausing), len(line.stations)
+    places = sum(each.capacity for each in line.stations)
+    budget, stretch = PILOT_SERVICES / stations / 40, 840 * (1 + min(places, 10**5) // 200)
+    done = int(min(max(warmup, stretch), 20 * budget))
+    while True:
+        times, exits = np.empty(21), np.empty(21)
+        for i in range(21):
+            run.until(done := done + stretch)
+            times[i], exits[i] = run.state.clock[0], run.state.counts[-1, LEFT]
+        if times[-1] == times[0]:
+            return math.inf, 0.0
+        rate = (exits[-1] - exits[0]) / (times[-1] - times[0])
+        misses = np.diff(exits) - rate * np.diff(times)
+        error = misses.std(ddof=1) * math.sqrt(20) / (times[-1] - times[0])
+        if abs(rate - rival) > 8 * error or stretch > budget or error < 1e-9 * rate:
+            return float(rate), float(error)
+        stretch *= 3
+
+
+def _rate(station: Station) -> float:
+    """The most customers that a station can serve per unit of time, on its own."""
+    mean = station.service.mean()
+    return min(station.servers, station.capacity) / mean if mean else math.inf
+
+
+def _scv(law: Distribution) -> float:
+    try:
+        return law.scv()
+    except ModelError:  # an infinite variance, which finite capacity can bear
+        return 100.0
+
+
+def _lingering(law: Distribution) -> float:
+    """The mean length of a service that is found under way: how long many servers remember."""
+    return law.mean() * (1 + _scv(law))
