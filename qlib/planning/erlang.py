@@ -1,0 +1,46 @@
+"""Staffing by Erlang's delay formula, which takes each interval to be in its steady state."""
+
+import math
+
+import scipy
+
+from qlib import checks
+from qlib.errors import ModelError
+
+
+def erlang_c_level(servers: int, rate: float, mean_service: float, within: float) -> float:
+    """The share of customers who start ``within`` in the steady state of M/M/c: 0 if overloaded.
+
+    Examples
+    --------
+    >>> round(1 - erlang_c_level(144, rate=143, mean_service=1, within=0), 6)
+    0.901283
+    """
+    c, mean = checks.whole("servers", servers, minimum=0), checks.positive("mean", mean_service)
+    load = checks.positive("rate", rate, zero=True) * mean
+    within = checks.positive("within", within, zero=True)
+    if c <= load:
+        return 0.0
+    # Erlang's loss formula is a ratio of Poisson probabilities, which does not overflow.
+    log_top = scipy.special.xlogy(c, load) - load - math.lgamma(c + 1)
+    loss = math.exp(log_top) / scipy.special.pdtr(c, load)
+    p_wait = c * loss / (c - load * (1 - loss))
+    return float(1 - p_wait * math.exp(-(c - load) * within / mean))
+
+
+def erlang_c_servers(rate: float, mean_service: float, within: float, target: float) -> int:
+    """The fewest servers for which ``erlang_c_level`` reaches ``target``, which is below 1.
+
+    Examples
+    --------
+    >>> erlang_c_servers(rate=10, mean_service=3, within=1 / 3, target=0.8)
+    35
+    """
+    if checks.positive("target", target) >= 1:
+        raise ModelError(f"target must be below 1, not {checks.shown(target)}.")
+    if checks.positive("rate", rate, zero=True) == 0:
+        return 0
+    servers = math.floor(rate * checks.positive("mean_service", mean_service)) + 1
+    while erlang_c_level(servers, rate, mean_service, within) < target:
+        servers += 1
+    return servers

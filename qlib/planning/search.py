@@ -1,0 +1,86 @@
+"""The search for a lean plan (chapter 10): sweep forward, repair, then prune.
+
+A plan is a tuple of servers, one number for each interval. The search knows the queue only through
+``margin(plan, k)``: by how much the service level in interval ``k`` exceeds the target. That
+depends on the servers so far, and on those of the next ``reach`` intervals, in which the last
+arrivals of interval ``k`` may still start in time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from qlib.errors import ModelError
+
+Counts = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Search:
+    """The three steps, for plans of at most ``most`` servers."""
+
+    margin: Callable[[Counts, int], float]
+    reach: int
+    most: float
+
+    def sweep(self, guess: Counts) -> Counts:
+        """Give each interval in turn the fewest servers that meet its own target.
+
+        The later intervals move up and down with it, so that it cannot lean on them.
+        """
+
+        def moved(plan: Counts, k: int, servers: int) -> Counts:
+            change = servers - guess[k]
+            later = (each and int(min(max(each + change, 1), self.most)) for each in guess[k + 1 :])
+            return (*plan[:k], servers, *later)
+
+        def enough(plan: Counts, k: int, servers: int) -> bool:
+            return self.margin(moved(plan, k, servers), k) >= 0
+
+        plan = guess
+        for k in range(len(guess)):
+            if guess[k]:
+                plan = moved(plan, k, fewest(partial(enough, plan, k), plan[k], self.most))
+        return plan
+
+    def repair(self, plan: Counts) -> Counts:
+        """Add servers, each where it helps most, until every interval meets the target."""
+        while (k := next((k for k in range(len(plan)) if self.margin(plan, k) < 0), -1)) >= 0:
+            room = [j for j in range(len(plan))[: k + self.reach + 1] if plan[j] < self.most]
+            if not room:
+                raise ModelError(f"The target cannot be met with {self.most:g} servers.")
+            nearest = sorted(room, key=lambda j: (abs(j - k), -j))[:2]
+            plan = max((_changed(plan, j, 1) for j in nearest), key=lambda p: self.margin(p, k))
+        return plan
+
+    def prune(self, plan: Counts) -> Counts:
+        """Take servers away, one at a time, until none can go without breaking the target."""
+        k = kept = 0
+        while kept < len(plan):
+            kept += 1
+            if plan[k] and self.holds(fewer := _changed(plan, k, -1), k):
+                plan, kept = fewer, 0
+            k = (k + 1) % len(plan)
+        return plan
+
+    def holds(self, plan: Counts, changed: int) -> bool:
+        """Whether a sound plan is still sound after a change to one interval, nearest first."""
+        earlier = range(changed, max(changed - self.reach, 0) - 1, -1)
+        return all(self.margin(plan, k) >= 0 for k in [*earlier, *range(changed + 1, len(plan))])
+
+
+def fewest(enough: Callable[[int], bool], guess: int, most: float) -> int:
+    """The least number that is ``enough``, or ``most``: steps that double, and then bisection."""
+    low, high, step = guess - 1, guess, 1
+    while high < most and not enough(high):
+        low, high, step = high, int(min(high + step, most)), 2 * step
+    while low >= 0 and enough(low):
+        low, high, step = max(low - step, -1), low, 2 * step
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
+def _changed(plan: Counts, k: int, change: int) -> Counts:
+    return (*plan[:k], plan[k] + change, *plan[k + 1 :])

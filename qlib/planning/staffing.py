@@ -1,0 +1,226 @@
+"""How many servers to have in each interval of a day (chapter 10)."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qlib import checks
+from qlib.checks import Seed
+from qlib.distributions import Schedule, StateDependent
+from qlib.errors import ModelError, TooLargeError, UnsupportedError
+from qlib.models import Queue
+from qlib.planning import chain, trials
+from qlib.planning.day import Day, Levels
+from qlib.planning.erlang import erlang_c_servers
+from qlib.planning.plans import Plan
+from qlib.planning.search import Counts, Search
+
+#: The highest target. Nearer to 1, the solver's own error would decide the plan.
+MAX_TARGET = 1 - 1e-6
+
+
+def staff(
+    queue: Queue,
+    horizon: float,
+    interval: float,
+    within: float,
+    target: float,
+    *,
+    initial: int = 0,
+    max_servers: float = math.inf,
+    method: str = "auto",
+    seed: Seed = None,
+    replications: int | None = None,
+) -> Plan:
+    """A lean plan under which every interval meets a service target, in the transient model.
+
+    In each interval, the share of arrivals who would start service ``within`` is at least
+    ``target``. Taking one server from any interval breaks that somewhere. The plan need not be
+    the cheapest such plan.
+
+    Parameters
+    ----------
+    queue
+        The arrivals, the service, and any capacity or patience. Its ``servers`` is ignored.
+    horizon
+        The end of the day, which starts at time 0. The last interval's servers stay on after it.
+    interval
+        How long the number of servers stays the same. The horizon may cut the last one short.
+    within
+        The longest wait that counts as in time.
+    target
+        A share above 0 and below 1.
+    initial
+        How many are present, their services fresh, at time 0.
+    max_servers
+        The most servers that an interval may have.
+    method
+        ``"exact"`` needs Poisson arrivals and phase-type service. ``"simulation"`` takes any
+        distributions, and holds the lower end of each 95% interval to the target. ``"auto"`` is
+        exact unless that would take over a minute.
+    seed, replications
+        For a simulation. By default it takes 100 to 10,000 days, of eight million customers in all.
+
+    Examples
+    --------
+    >>> rush = q.Poisson(q.Schedule([0, 10, 20], [8, 12, 6]))
+    >>> queue = q.Queue(rush, q.Exponential(mean=1))
+    >>> plan = q.staff(queue, horizon=30, interval=10, within=0.1, target=0.8)
+    >>> plan.servers
+    Schedule([0.0, 10.0, 20.0], [11.0, 15.0, 10.0])
+    >>> bool(plan.service_level.min() >= 0.8)
+    True
+    """
+    day = _day(queue, horizon, interval, within, initial)
+    target = _target(target)
+    most = min(checks.whole_or_inf("max_servers", max_servers), queue.capacity)
+    guess = first_guess(day, target, most)
+    levels = _levels(day, guess, method, seed, replications)
+
+    def margin(plan: Counts, k: int) -> float:
+        level, half_width = levels.level(plan, k)
+        return level - half_width - target
+
+    search = Search(margin, day.reach, most)
+    plan = search.sweep(guess)
+    if most < math.inf and any(margin(plan, k) < 0 for k in range(day.count)):
+        _check_possible(levels, int(most), target)
+    return _plan(levels, search.prune(search.repair(plan)), target)
+
+
+def assess(
+    queue: Queue,
+    horizon: float,
+    interval: float,
+    within: float,
+    target: float,
+    *,
+    initial: int = 0,
+    method: str = "auto",
+    seed: Seed = None,
+    replications: int | None = None,
+) -> Plan:
+    """The service that the queue's own ``servers`` give in each interval, in time or not.
+
+    Parameters
+    ----------
+    queue
+        Its ``servers`` is a number, or a ``Schedule`` that changes only between intervals.
+    horizon, interval, within, target, initial, method, seed, replications
+        As for ``staff``. The target is only shown.
+
+    Examples
+    --------
+    >>> from qlib.planning.staffing import assess
+    >>> queue = q.Queue(q.Poisson(0.5), q.Exponential(mean=1), servers=1)
+    >>> assess(queue, horizon=200, interval=100, within=0, target=0.8).service_level.round(2)
+    array([0.51, 0.5 ])
+    """
+    day = _day(queue, horizon, interval, within, initial)
+    servers = queue.servers
+    if not isinstance(servers, Schedule):
+        servers = Schedule([0], [checks.whole("servers", servers)])
+    plan = tuple(int(servers(times[0])) for times, _ in day.nodes)
+    starts, values = servers.steps(day.horizon * (1 - 1e-9))
+    if (values != np.take(plan, (starts / day.interval + 1e-9).astype(int))).any():
+        raise ModelError(f"servers may change only at multiples of interval, {day.interval:g}.")
+    return _plan(_levels(day, plan, method, seed, replications), plan, _target(target))
+
+
+def first_guess(day: Day, target: float, most: float) -> Counts:
+    """Erlang C for the load that unlimited servers would carry, which lags behind the rate."""
+    service: Any = day.queue.service
+    guess, busy = [], float(day.initial)
+    for start, length, arrivals in zip(day.edges, np.diff(day.edges), day.arrivals, strict=False):
+        law = service.at(start + length / 2) if hasattr(service, "at") else service
+        mean = checks.positive("The mean service time", law.mean())
+        load, settled = arrivals / length * mean, -math.expm1(-length / mean)
+        average = load + (busy - load) * settled * mean / length
+        busy += (load - busy) * settled
+        servers = max(erlang_c_servers(max(average, 0) / mean, mean, day.within, target), 1)
+        guess.append(int(min(servers, most)) if arrivals else 0)
+    return tuple(guess)
+
+
+def _day(queue: Queue, horizon: float, interval: float, within: float, initial: int) -> Day:
+    if not isinstance(queue, Queue):
+        raise ModelError(f"queue must be a Queue, not {checks.shown(queue)}.")
+    if any(isinstance(law, StateDependent) for law in (queue.arrival, queue.service)):
+        raise UnsupportedError(
+            "Staffing does not handle state-dependent rates. To check a schedule of your own, use "
+            "transient."
+        )
+    if (initial := checks.whole("initial", initial, minimum=0)) > queue.capacity:
+        raise ModelError(f"initial must be at most the capacity, {queue.capacity}, not {initial}.")
+    return Day(queue, horizon, interval, within, initial)
+
+
+def _target(target: Any) -> float:
+    if checks.is_number(target) and 0 < target <= MAX_TARGET:
+        return float(target)
+    reason = "Write 80% as 0.8."
+    if checks.is_number(target) and MAX_TARGET < target <= 1:
+        reason = "It is impossible to be sure that nobody waits, however many servers there are."
+    raise ModelError(
+        f"target must be above 0 and at most {MAX_TARGET}, not {checks.shown(target)}. {reason}"
+    )
+
+
+def _levels(day: Day, plan: Counts, method: str, seed: Seed, replications: int | None) -> Levels:
+    """The way to work out service levels, for plans of about the size of ``plan``."""
+    checks.choice("method", method, ["auto", "exact", "simulation"])
+    if replications is not None:
+        replications = checks.whole("replications", replications, minimum=2)
+    refusals = {"exact": chain.refusal(day.queue), "simulation": trials.refusal(day.queue)}
+    if all(refusals.values()):
+        raise UnsupportedError(
+            "For staffing, method='exact' does not handle {exact}, and method='simulation' does "
+            "not handle {simulation}.".format(**refusals)
+        )
+    if method == "auto":
+        room = trials.FEWEST_DAYS * day.arrivals.sum() < trials.MAX_CUSTOMERS
+        slow = refusals["exact"] or (room and chain.seconds(day, plan) > chain.AUTO_SECONDS)
+        method = "simulation" if slow and not refusals["simulation"] else "exact"
+    if refusals[method]:
+        other = "exact" if method == "simulation" else "simulation"
+        raise UnsupportedError(
+            f"For staffing, method={method!r} does not handle {refusals[method]}. Use {other!r}."
+        )
+    if method == "simulation":
+        return trials.SimulatedLevels(day, seed, replications)
+    if (seconds := chain.seconds(day, plan)) > chain.MAX_SECONDS:
+        raise TooLargeError(
+            f"An exact plan with {max(plan)} servers would take about {seconds / 60:,.0f} minutes. "
+            "Use fewer phases, or method='simulation' with unlimited capacity."
+        )
+    return chain.ExactLevels(day)
+
+
+def _check_possible(levels: Levels, most: int, target: float) -> None:
+    day = levels.day
+    for k in range(day.count):
+        level, half_width = levels.level((most,) * day.count, k)
+        if level - half_width < target:
+            limit = "the capacity" if most == day.queue.capacity else "max_servers"
+            raise ModelError(
+                f"The target of {target:g} is impossible: with {most} servers all day, the most "
+                f"that {limit} allows, the interval from {day.edges[k]:g} reaches only "
+                f"{level - half_width:.4g}. Lower the target, or raise {limit}."
+            )
+
+
+def _plan(levels: Levels, plan: Counts, target: float) -> Plan:
+    day = levels.day
+    level, half_width = np.transpose([levels.level(plan, k) for k in range(day.count)])
+    return Plan(
+        servers=Schedule(day.edges[:-1], plan),
+        service_level=level,
+        arrivals=day.arrivals,
+        horizon=day.horizon,
+        within=day.within,
+        target=target,
+        method=levels.method,
+        seed=levels.seed,
+        half_width={} if levels.seed is None else {"service_level": half_width},
+    )
