@@ -53,7 +53,7 @@ def flow_times(model: Queue, customers: int, initial: int) -> FlowTimes:
     --------
     >>> shop = q.Queue(q.Poisson(3.6), q.Erlang(2, mean=1), servers=4)
     >>> q.flow_times(shop, 200, method="exact", initial=10).mean[[0, -1]].round(3)
-    array([2.844, 2.44 ])
+    array([2.937, 2.424])
     """
     if _nobody_waits(model, customers, initial):
         return without_waiting("exact", model.service, customers)

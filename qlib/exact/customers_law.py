@@ -117,7 +117,7 @@ def add_service(waits: list[Array], service: PhaseType, rate: float) -> Array:
     serving = serving[serving > TAIL / 100]
     length = serving.size + max(table.shape[1] for table in waits)
     size = scipy.fft.next_fast_len(length, real=True)
-    ends = scipy.fft.rfft(-np.diff(serving, prepend=1.0), size)
+    ends = scipy.fft.rfft(-np.diff(serving, prepend=1.0, append=0.0), size)
     # P(W + S > k) is P(S > k) plus the sum over j of P(S = j) P(W > k - j).
     tables = [scipy.fft.irfft(scipy.fft.rfft(table, size) * ends, size) for table in waits]
     present = np.vstack(tables)[:, : length + 1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from qlib.distributions import Distribution
 from qlib.results import FlowTimes
 
 
-def without_waiting(method: str, service: Distribution, customers: int) -> FlowTimes:
+def without_waiting(method: str, service: Distribution, customers: int, **fields: Any) -> FlowTimes:
     """The answer when no customer can wait: every flow time is one service."""
     return FlowTimes(
         method=method,
@@ -18,6 +19,7 @@ def without_waiting(method: str, service: Distribution, customers: int) -> FlowT
         variance=np.full(customers, service.variance()),
         _cdf=partial(_for_each, service.cdf, customers),
         _quantile=partial(_for_each, service.quantile, customers),
+        **fields,
     )
 
 

@@ -1,0 +1,90 @@
+"""What ``flow_times`` does by default: exact, else the lattice, else particles, else simulation.
+
+It never uses a closure, whose error cannot be known from its own answer.
+"""
+
+import math
+import warnings
+from contextlib import suppress
+
+import numpy as np
+
+from qlib.auto import Question
+from qlib.errors import ApproximationWarning, TooLargeError
+from qlib.exact import customers as one_station
+from qlib.exact import tandem
+from qlib.models import Line, Queue
+from qlib.results import FlowTimes
+
+#: The exact method is used if its estimated time is at most this.
+EXACT_SECONDS = 8
+#: A random method runs until the half-width of the mean averages this share of the mean.
+HALF_WIDTH = 0.005
+#: If it stops above this share, it warns.
+PROMISE = 0.01
+#: The most customers that simulation follows, over all replications and stations.
+MAX_DRAWS = 4 * 10**8
+
+
+def choose(question: Question, model: Queue | Line, customers: int, initial: int) -> FlowTimes:
+    """The answer of the first method that takes the model and its size."""
+    if question.handles("exact") and _exact_seconds(model, customers, initial) <= EXACT_SECONDS:
+        with suppress(TooLargeError):
+            return question.ask("exact")
+    if question.handles("lattice"):
+        with suppress(TooLargeError):
+            return question.ask("lattice")
+    result = None
+    if question.handles("particles") and "replications" not in question.options:
+        with suppress(TooLargeError):
+            result = _particles(question, model, customers + initial)
+    if result is None:
+        result = _simulation(question, model, customers + initial)
+    if (width := _relative_width(result)) > PROMISE and "replications" not in question.options:
+        warnings.warn(
+            f"method='auto' stopped with means that are only within {width:.1%}. For more, use "
+            "method='simulation' with many replications.",
+            ApproximationWarning,
+            stacklevel=4,
+        )
+    return result
+
+
+def _exact_seconds(model: Queue | Line, customers: int, initial: int) -> float:
+    if isinstance(model, Queue):
+        return one_station.seconds(model, customers, initial)
+    return tandem.seconds(model, customers, initial)
+
+
+def _particles(question: Question, model: Queue | Line, steps: int) -> FlowTimes:
+    from qlib.particles.solve import seconds
+
+    assert isinstance(model, Queue)
+    result = question.ask("particles")
+    if (excess := _relative_width(result) / HALF_WIDTH) <= 1:
+        return result
+    first = particles = result.details["particles"]
+    while particles < first * excess**2 and seconds(model, steps, 2 * particles, 16) < 30:
+        particles *= 2
+    if particles == first:
+        return result
+    return question.ask("particles", particles=particles, seed=result.seed)
+
+
+def _simulation(question: Question, model: Queue | Line, steps: int) -> FlowTimes:
+    """A short run to learn the spread, and then one that is long enough."""
+    if "replications" in question.options:
+        return question.ask("simulation")
+    most = max(MAX_DRAWS // (steps * len(getattr(model, "stations", [model]))), 10)
+    pilot = min(2000, most)
+    result = question.ask("simulation", replications=pilot)
+    needed = math.ceil(pilot * (_relative_width(result) / HALF_WIDTH) ** 2)
+    if min(needed, most) <= pilot:
+        return result
+    return question.ask("simulation", replications=min(needed, most), seed=result.seed)
+
+
+def _relative_width(result: FlowTimes) -> float:
+    """The half-width of the mean as a share of the mean, averaged over customers."""
+    width, mean = result.half_width.get("mean", 0.0), result.mean
+    return float(np.divide(width, mean, out=np.zeros(mean.size), where=mean > 0).mean())

@@ -1,0 +1,182 @@
+"""Laws on the multiples of one spacing, and the three steps of Lindley's recursion on them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from qlib import checks
+from qlib.checks import Array
+from qlib.distributions import Distribution, as_distribution
+from qlib.errors import ModelError, TooLargeError
+from qlib.markov.tables import Table, tabulate
+
+#: Less probability than this at either end of a law is moved inwards. Rounding is not far below.
+TAIL = 1e-13
+#: The most points of one law.
+MAX_POINTS = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """A law that puts ``mass[j]`` on the point ``(start + j) * spacing``. ``-law`` mirrors it.
+
+    Parameters
+    ----------
+    spacing
+        The distance between neighbouring points.
+    start
+        The first point, in spacings from 0.
+    mass
+        The probability of each point.
+
+    Examples
+    --------
+    >>> from qlib.lattice import Lattice
+    >>> coin = Lattice(0.5, 2, np.array([0.5, 0.5]))
+    >>> coin.points, (-coin).moments()
+    (array([1. , 1.5]), array([ 1.   , -1.25 ,  1.625]))
+    """
+
+    spacing: float
+    start: int
+    mass: Array
+
+    @property
+    def stop(self) -> int:
+        """One past the last point, in spacings from 0."""
+        return self.start + self.mass.size
+
+    @property
+    def points(self) -> Array:
+        """Where the masses lie."""
+        return self.spacing * np.arange(self.start, self.stop, dtype=np.float64)
+
+    def moments(self, origin: float = 0.0) -> Array:
+        """The total mass, and the first two moments about ``origin``."""
+        x = self.points - origin
+        weighted = x * self.mass
+        return np.array([self.mass.sum(), weighted.sum(), weighted @ x])
+
+    def __neg__(self) -> "Lattice":
+        return Lattice(self.spacing, 1 - self.stop, self.mass[::-1])
+
+
+def discretise(law: Distribution | Table, spacing: float, cut: float = math.inf) -> Lattice:
+    """Share each value of ``law`` between the points on either side of it, keeping its mean.
+
+    Parameters
+    ----------
+    law
+        Any distribution.
+    spacing
+        The distance between neighbouring points.
+    cut
+        Values beyond this go to the last point, which is the first at or after it.
+
+    Examples
+    --------
+    >>> from qlib.lattice import discretise
+    >>> law = discretise(q.Deterministic(1.25), spacing=1)
+    >>> law.points, law.mass
+    (array([1., 2.]), array([0.75, 0.25]))
+    """
+    table = law if isinstance(law, Table) else tabulate(as_distribution("law", law))
+    spacing = checks.positive("spacing", spacing)
+    start, edges = _edges(table, spacing, cut)
+    cell, _, area = survival_nodes(table, edges)
+    # A point's mass is the fall in the mean of P(X > x), from the cell before it to the one after.
+    mean_survival = np.bincount(cell, area.sum(axis=1), edges.size - 1) / np.diff(edges)
+    return Lattice(spacing, start, -np.diff(mean_survival, prepend=1.0, append=0.0))
+
+
+def add(first: Lattice, second: Lattice) -> Lattice:
+    """The law of the sum of two independent values: a convolution, by FFT.
+
+    Parameters
+    ----------
+    first, second
+        Two laws with the same spacing. To subtract, pass ``-second``.
+
+    Examples
+    --------
+    >>> from qlib.lattice import Lattice, add
+    >>> coin = Lattice(1.0, 0, np.array([0.5, 0.5]))
+    >>> add(coin, -coin).points, add(coin, -coin).mass
+    (array([-1.,  0.,  1.]), array([0.25, 0.5 , 0.25]))
+    """
+    if first.spacing != second.spacing:
+        raise ModelError(f"The spacings must be equal, not {first.spacing} and {second.spacing}.")
+    a, b, length = first.mass, second.mass, first.mass.size + second.mass.size - 1
+    if min(a.size, b.size) < 64:
+        mass = np.convolve(a, b)
+    else:
+        size = scipy.fft.next_fast_len(length, real=True)
+        mass = scipy.fft.irfft(scipy.fft.rfft(a, size) * scipy.fft.rfft(b, size), size)[:length]
+    return Lattice(first.spacing, first.start + second.start, mass)
+
+
+def positive_part(law: Lattice) -> Lattice:
+    """The law of ``max(X, 0)``, without the points at either end that hold next to nothing.
+
+    Parameters
+    ----------
+    law
+        The law of X.
+
+    Examples
+    --------
+    >>> from qlib.lattice import Lattice, positive_part
+    >>> positive_part(Lattice(1.0, -1, np.array([0.25, 0.5, 0.25]))).mass
+    array([0.75, 0.25])
+    """
+    if law.stop <= 1:
+        return Lattice(law.spacing, 0, law.mass.sum(keepdims=True))
+    below, above = np.cumsum(law.mass), np.cumsum(law.mass[::-1])
+    first = max(int(np.argmax(below > TAIL)), -law.start)
+    last = max(law.mass.size - 1 - int(np.argmax(above > TAIL)), first)
+    mass = law.mass[first : last + 1].copy()
+    mass[0] += law.mass[:first].sum()
+    mass[-1] += law.mass[last + 1 :].sum()
+    return Lattice(law.spacing, law.start + first, mass)
+
+
+def added_variance(table: Table, spacing: float, cut: float) -> float:
+    """The variance that ``discretise`` adds: a sixth of the squared spacing, for a smooth law."""
+    _, edges = _edges(table, spacing, cut)
+    cell, x, area = survival_nodes(table, edges)
+    return float((((edges[cell] + edges[cell + 1])[:, None] - 2 * x) * area).sum())
+
+
+def moments_beyond(table: Table, cut: float) -> Array:
+    """``P(X > cut)``, ``E[X; X > cut]`` and ``E[X**2; X > cut]``: the whole, less the rest."""
+    _, x, area = survival_nodes(table, np.array([0, cut]))
+    law, chance = table.law, 1 - table.law.cdf(cut)
+    excess = [0, law.moment(1) - area.sum(), law.moment(2) - 2 * (x * area).sum()]
+    return np.maximum(excess, 0) + chance * cut ** np.arange(3)
+
+
+def survival_nodes(table: Table, edges: Array) -> tuple[np.ndarray, Array, Array]:
+    """Gauss's rule for integrals of ``P(X > x)``, split at ``edges`` and at the table's points.
+
+    Each piece has its cell, a row of nodes, and a row of weights times ``P(X > x)``.
+    """
+    knots = np.union1d(edges, table.x[(table.x > edges[0]) & (table.x < edges[-1])])
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    half = np.diff(knots)[:, None] / 2
+    x = knots[:-1, None] + half * (1 + nodes)
+    cell = np.searchsorted(edges, knots[:-1], side="right") - 1
+    return cell, x, half * weights * (1 - table.law.cdf(x))
+
+
+def _edges(table: Table, spacing: float, cut: float) -> tuple[int, Array]:
+    """The index of the first point that the law needs, and all those points."""
+    last = math.ceil(min(cut, table.x[-1]) / spacing - 1e-9)
+    first = min(math.floor(table.x[0] / spacing + 1e-9), last)
+    if last - first > MAX_POINTS:
+        raise TooLargeError(
+            f"A lattice for {table.law!r} would have {last - first:.2g} points. "
+            "Use method='particles' or 'simulation'."
+        )
+    return first, spacing * np.arange(first, last + 1)

@@ -1,0 +1,46 @@
+"""Any distribution as a table of its cdf, for the methods that take any distribution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlib.checks import Array
+from qlib.distributions import Distribution, Empirical
+
+_HALVINGS = np.concatenate([np.arange(1, 13, 1 / 64), np.arange(13, 44, 1 / 8)])
+#: Probabilities that cover the middle evenly and crowd towards 0 and 1, to within 1e-13.
+LEVELS = np.unique([*2**-_HALVINGS, *np.arange(1, 2048) / 2048, *(1 - 2**-_HALVINGS)])
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A cdf that runs straight between the points ``(x, p)``. A jump has two points.
+
+    ``atoms`` lists the values of a discrete law, and is ``None`` for a continuous one.
+    """
+
+    law: Distribution
+    x: Array
+    p: Array
+    atoms: Array | None
+
+    def variance(self, cut: float = np.inf) -> float:
+        """About the variance of ``min(X, cut)``, which is finite whatever the tail."""
+        x = np.minimum(self.x, cut) - self.x[0]
+        return float(np.trapezoid((x - np.trapezoid(x, self.p)) ** 2, self.p))
+
+
+def tabulate(law: Distribution) -> Table:
+    """The table of ``law``: exact for data and constants, and some 4,000 points otherwise."""
+    if isinstance(law, Empirical):
+        atoms = np.unique(law.samples)
+        below = law.cdf(atoms)
+    else:
+        x = np.maximum.accumulate(law.quantile(LEVELS))
+        x = np.minimum(x, x[np.isfinite(x)][-1])
+        atoms = np.unique(x)
+        below = law.cdf(atoms * (1 + 1e-12))
+        if (law.cdf((atoms[:-1] + atoms[1:]) / 2) - below[:-1]).sum() > 0.01:
+            lowest = min(law.quantile(0), x[0])
+            return Table(law, np.r_[lowest, x, x[-1]], np.r_[0, LEVELS, 1], None)
+    return Table(law, np.repeat(atoms, 2), np.r_[0, np.repeat(below[:-1], 2), 1], atoms)
