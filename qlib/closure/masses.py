@@ -80,13 +80,13 @@ def condense(values: Array, weights: Array, cuts: Array) -> PointMasses:
     chance of no wait, is kept as it is.
     """
     values, place = np.unique(values, return_inverse=True)
-    weights = np.bincount(place, weights)
+    weights = np.bincount(place, weights).astype(float)
     if values.size <= 2 * cuts.size + 2:
         return PointMasses(values[None], weights)
-    part = np.searchsorted(cuts, np.cumsum(weights) - weights / 2)
+    label = np.searchsorted(cuts, np.cumsum(weights) - weights / 2)
     if weights[0] > 0.02:
-        part[0] = -1
-    part = np.cumsum(np.diff(part, prepend=part[0]) > 0)
+        label[0] = -1
+    part = np.cumsum(np.diff(label, prepend=label[0]) > 0)
     mass = np.bincount(part, weights)
     share = weights / mass[part]
     mean = np.bincount(part, share * values)

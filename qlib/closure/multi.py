@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qlib.closure.cells import fit_cells
 from qlib.closure.columns import fit_corner
 from qlib.closure.flows import collect, in_units
 from qlib.closure.masses import PointMasses, empty
-from qlib.closure.cells import fit_cells
 from qlib.models import Queue
 from qlib.results import FlowTimes
 

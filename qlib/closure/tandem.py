@@ -19,7 +19,7 @@ from qlib.models import Line
 from qlib.results import FlowTimes
 
 #: The refined grid's slices of station 0's work, station 1's least, and the step up to its other.
-SLICES = (4, 5, 2)
+SLICES = (6, 6, 2)
 
 
 def refusal(line: Line) -> str | None:
@@ -73,7 +73,7 @@ def flow_times(line: Line, customers: int, initial: int, *, variant: str = "refi
     >>> lathe, ovens = q.Station(q.Exponential(mean=1)), q.Station(q.Exponential(mean=2), servers=2)
     >>> line = q.Line(q.Poisson(0.5), [lathe, ovens])
     >>> q.flow_times(line, customers=3, method="closure").mean.round(2)
-    array([3.  , 3.33, 3.66])
+    array([3.  , 3.33, 3.65])
     """
     checks.choice("variant", variant, VARIANTS)
     services = [station.service for station in line.stations]
