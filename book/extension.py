@@ -26,6 +26,11 @@ def wrap_cells(app: Sphinx, docname: str, source: list[str]) -> None:
         return
     print(f"\nRunning {docname}", flush=True)
     notebook = json.loads(source[0])
+    for cell in notebook["cells"]:
+        if "hide-cell" in cell["metadata"].get("tags", []):
+            what = "table" if "book.table(" in "".join(cell["source"]) else "checks"
+            prompts = {"code_prompt_show": f"Show {what}", "code_prompt_hide": f"Hide {what}"}
+            cell["metadata"]["mystnb"] = prompts
     cells = []
     for tag, run in itertools.groupby(notebook["cells"], _wrapper_tag):
         inside = list(run)

@@ -59,7 +59,7 @@ class Comparison:
         return f"{self._title()}\n{self.errors.to_string(float_format='{:.3f}'.format)}"
 
     def _repr_html_(self) -> str:
-        table = self.errors.to_html(float_format="{:.3f}".format, border=0)
+        table = self.errors.to_html(float_format="{:.3f}".format, border=0, index_names=False)
         return f"<p><strong>{html.escape(self._title())}</strong></p>{table}"
 
 
