@@ -60,7 +60,7 @@ class FlowLaw:
         fine_enough = min(walk.spread, walk.service.law.mean()) / 128
         while walk.spacing > fine_enough and walk.blur > 1e-9 * walk.spacing**2:
             finer = replace(walk, spacing=walk.spacing / 2)
-            if finer.seconds(walk.customers) > 1:
+            if finer.seconds(walk.customers) > (3 if walk.cut == math.inf else 1):
                 break
             walk = finer
         check_seconds(walk.seconds(walk.customers))

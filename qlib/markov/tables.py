@@ -7,7 +7,7 @@ import numpy as np
 from qlib.checks import Array
 from qlib.distributions import Distribution, Empirical
 
-_HALVINGS = np.concatenate([np.arange(1, 13, 1 / 64), np.arange(13, 44, 1 / 8)])
+_HALVINGS = np.r_[1 : 13 : 1 / 64, 13 : 24 : 1 / 32, 24 : 44 : 1 / 8]
 #: Probabilities that cover the middle evenly and crowd towards 0 and 1, to within 1e-13.
 LEVELS = np.unique([*2**-_HALVINGS, *np.arange(1, 2048) / 2048, *(1 - 2**-_HALVINGS)])
 
@@ -31,7 +31,7 @@ class Table:
 
 
 def tabulate(law: Distribution) -> Table:
-    """The table of ``law``: exact for data and constants, and some 4,000 points otherwise."""
+    """The table of ``law``: exact for data and constants, and some 4,500 points otherwise."""
     if isinstance(law, Empirical):
         atoms = np.unique(law.samples)
         below = law.cdf(atoms)
