@@ -51,6 +51,7 @@ class Ladder:
         self.dependent = any(isinstance(law, StateDependent) for law in (queue.gap, queue.service))
         #: Whether the levels above the number of servers are all alike.
         self.repeats = not (self.dependent or self.abandon_rate) and self.servers < math.inf
+        self._exhausts = False
         self._laws: dict[int, tuple[PhaseType, PhaseType]] = {}
         self._means: list[tuple[float, float]] = []
 
@@ -58,8 +59,18 @@ class Ladder:
         """The laws of the gap and of the service with ``n`` present."""
         n = n if self.dependent else 0
         if n not in self._laws:
-            self._laws[n] = _at(self.queue.gap, n), _at(self.queue.service, max(n, 1))
+            self._laws[n] = self._gap(n), _at(self.queue.service, max(n, 1))
         return self._laws[n]
+
+    def _gap(self, n: int) -> PhaseType:
+        try:
+            return _at(self.queue.gap, n)
+        except ModelError:
+            if n < self.capacity or self.queue.gap.phases > 1:
+                raise
+        # A finite population has the rate 0 when all are present, and no phase type has that.
+        self._exhausts = True
+        return _at(self.queue.gap, n - 1)
 
     def mean_rates(self, top: int) -> tuple[Array, Array, Array]:
         """The rates of arrival, completion and abandonment at each level, were all exponential."""
@@ -131,7 +142,8 @@ class Ladder:
         mean_queue = p @ (present - busy) + mass * (present - busy)[-1] + excess
         fits = present < self.capacity
         admitted = arrivals[fits].sum() + later_arrivals
-        offered = admitted + arrivals[~fits].sum()
+        lost = 0.0 if self._exhausts else arrivals[~fits].sum()
+        offered = admitted + lost
         return SteadyState(
             method=method,
             mean_number=mean_busy + mean_queue,
@@ -139,7 +151,7 @@ class Ladder:
             mean_wait=mean_queue / admitted,
             mean_flow_time=(mean_busy + mean_queue) / admitted,
             p_wait=(arrivals[fits & (present >= self.servers)].sum() + later_arrivals) / offered,
-            p_loss=arrivals[~fits].sum() / offered,
+            p_loss=lost / offered,
             p_abandon=self.abandon_rate * mean_queue / offered,
             throughput=flows.completions.sum() + later_completions,
             utilization=mean_busy / self.queue.servers,

@@ -7,42 +7,50 @@ from qlib.errors import ConvergenceError
 from qlib.reduced.balance import Laws, tagged_rate
 from qlib.reduced.elimination import solve_frozen
 
-#: The relative change in every rate at which the iteration stops, and the most rounds.
-TOLERANCE, MAX_ROUNDS = 1e-11, 400
-#: How many earlier rounds Anderson's acceleration combines.
-MEMORY = 10
+#: The relative change in every rate at which the iteration stops.
+TOLERANCE = 1e-11
+#: Each attempt's step, memory and most rounds. With very variable service the feedback is so
+#: strong that whole steps overshoot, and short ones are needed.
+ATTEMPTS = ((1.0, 10, 30), (0.1, 20, 250), (0.02, 50, 400))
 
 
 def fixed_point(
-    laws: Laws, servers: int, rate: Array, beyond: Array | None = None
+    laws: Laws, servers: int, first: Array, beyond: Array | None = None
 ) -> tuple[Array, Array, Array, int]:
-    """From a first ``rate``, find the one that the tagged server's own behaviour gives back.
+    """From a ``first`` rate, find the one that the tagged server's own behaviour gives back.
 
     Returns the conditional probabilities, the ratios of the levels, the rate and the rounds.
     """
-    first, x = rate, np.log(rate).ravel()
-    ceiling = np.log(laws.s.max())
-    images: list[Array] = []
-    residuals: list[Array] = []
-    for rounds in range(1, MAX_ROUNDS + 1):
-        p, growth = solve_frozen(laws, servers, np.exp(x).reshape(rate.shape), beyond)
-        rate = np.maximum(tagged_rate(p, laws.s, first), 1e-30 * first)
-        image = np.log(rate).ravel()
-        if np.abs(image - x).max() < TOLERANCE or servers == 1:
-            return p, growth, rate, rounds
-        images, residuals = [*images[-MEMORY:], image], [*residuals[-MEMORY:], image - x]
-        x = np.clip(accelerate(np.array(images), np.array(residuals)), image - 2, ceiling)
+    rounds, ceiling = 0, np.log(laws.s.max())
+    best, least = np.log(first).ravel(), np.inf
+    for step, memory, most in ATTEMPTS:
+        x = best
+        targets, residuals = np.empty((2, memory + 1, x.size))
+        for done in range(most):
+            p, growth = solve_frozen(laws, servers, np.exp(x).reshape(first.shape), beyond)
+            rate = np.maximum(tagged_rate(p, laws.s, first), 1e-30 * first)
+            residual, rounds = np.log(rate).ravel() - x, rounds + 1
+            size = np.abs(residual).max()
+            if size < TOLERANCE or servers == 1:
+                return p, growth, rate, rounds
+            if size < min(least, 0.01):
+                best, least = x, size
+            slot = done % len(targets)
+            targets[slot], residuals[slot] = x + step * residual, residual
+            proposal = mixing_weights(residuals[: done + 1], slot) @ targets[: done + 1]
+            x = np.minimum(np.clip(proposal, x - 1, x + 1), ceiling)
     raise ConvergenceError(
-        f"The reduced state did not converge in {MAX_ROUNDS} rounds. "
+        f"The reduced state did not converge in {rounds} rounds. "
         "Use method='exact' or 'simulation'."
     )
 
 
-def accelerate(images: Array, residuals: Array) -> Array:
-    """Anderson's step: the mixture of recent rounds whose residuals most nearly cancel."""
-    changes = residuals[:-1] - residuals[-1]
+def mixing_weights(residuals: Array, latest: int) -> Array:
+    """Anderson's acceleration: the weights, of sum 1, that most nearly cancel recent residuals."""
+    changes = residuals - residuals[latest]
     gram = changes @ changes.T
-    scale = np.sqrt(gram.diagonal()) + 1e-300
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     scaled = gram / scale / scale[:, None] + 1e-14 * np.eye(scale.size)
-    weights = np.linalg.solve(scaled, changes @ residuals[-1] / scale) / scale
-    return images[-1] - weights @ (images[:-1] - images[-1])
+    weights = -np.linalg.solve(scaled, changes @ residuals[latest] / scale) / scale
+    weights[latest] += 1 - weights.sum()
+    return weights

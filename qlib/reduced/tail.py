@@ -73,6 +73,6 @@ def asymptotic_tail(gap: PhaseType, service: PhaseType, servers: int) -> Tail:
 def _discounted(law: PhaseType, z: float) -> Array:
     """The time spent in each phase, discounted at rate ``z``."""
     try:
-        return np.linalg.solve(z * np.eye(law.phases) - law.generator.T, law.alpha)
+        return np.linalg.solve(z * np.eye(law.phases) - law.generator.T, law.alpha).astype(float)
     except np.linalg.LinAlgError:
         return np.full(law.phases, np.inf)
