@@ -96,7 +96,7 @@ def build(window: Window, gap: Law | None, service: Law, capacity: float, patien
     low, high = window.busy_range
     rungs = ladder(max(low - 1, 0), high, window.phases)
     same = np.arange(phases)
-    groups = [
+    groups: list[tuple[Any, ...]] = [
         (source, target, same, same, count, *factors, 0)
         for source, target, count, *factors in _departures(window, rungs, service, patience)
     ]
@@ -104,7 +104,7 @@ def build(window: Window, gap: Law | None, service: Law, capacity: float, patien
         groups += _arrivals(window, rungs, gap, service, capacity)
     lists: list[list[Any]] = [[] for _ in range(6)]
     for source, target, before, after, *rest in groups:
-        outside = size + LEAKED
+        outside: Any = size + LEAKED
         if gap is None:
             outside = np.where(target[0] < window.servers, size + STARTED, outside)[:, None]
         i, j = window.index(*source)[:, None], window.index(*target)[:, None]
@@ -113,8 +113,8 @@ def build(window: Window, gap: Law | None, service: Law, capacity: float, patien
             listed.append(column.ravel())
     source, target, count, *factors = map(np.concatenate, lists)
     real = source != target
-    factors = np.stack([factor[real] for factor in factors])
-    return Chain(window, size, source[real], target[real], count[real].astype(float), factors)
+    stacked = np.stack([factor[real] for factor in factors])
+    return Chain(window, size, source[real], target[real], count[real].astype(float), stacked)
 
 
 def _departures(

@@ -157,7 +157,7 @@ class Solver:
                 part = partial(_constant, table.ravel())
             else:
                 table, position = part.coefficients, partial(_position, first, 0, low)
-            laws[name] = Law(ode.Rates.of(table.any(axis=0)), position)
+            laws[name] = Law(ode.Rates.of(np.asarray(table.any(axis=0))), position)
             parts.append(part)
             first += part(piece.start).size
 

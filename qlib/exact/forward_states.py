@@ -111,7 +111,7 @@ class Window:
         """Each position in ``busy``, once for each number waiting that can go with it."""
         (low, high), (few, many) = self.busy_range, self.waiting_range
         inside = (low <= busy) & (busy <= high)
-        which, rank = _repeat(inside * np.where(busy < self.servers, 1, many - few + 1))
+        which, rank = _repeat(np.where(busy < self.servers, 1, many - few + 1) * inside)
         return which, few + rank
 
     @cached_property

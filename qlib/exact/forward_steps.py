@@ -98,7 +98,7 @@ class Stepper:
 
     def _series(self, source: Counts, target: Counts) -> Callable[[Array, float], Array]:
         pace = self.pace or 1.0
-        jumps = source.astype(np.uint32), target.astype(np.uint32), self.rates / pace
+        jumps: tuple = source.astype(np.uint32), target.astype(np.uint32), self.rates / pace
         stay = 1 - self.leaving / pace
         return lambda p, span: _uniformise(p, *jumps, stay, self.pace * span)
 

@@ -22,7 +22,7 @@ from qlib.markov.tracks import Part, changes, track
 
 MAX_PIECES = 200_000
 #: The most steps within one piece, beyond which the equations count as having defeated the solver.
-MAX_STEPS = 200_000
+MAX_STEPS = 100_000
 
 
 class Rates(NamedTuple):
@@ -124,10 +124,12 @@ def steps(
         done += 1
     if done == len(due):
         return
-    stepper = getattr(scipy.integrate, solver)(
-        lambda s, y: derivative(start + s, y), 0.0, y, due[-1], **options
-    )
-    for _ in range(MAX_STEPS if solver == "LSODA" else 100 * MAX_STEPS):
+    begin = partial(getattr(scipy.integrate, solver), lambda s, y: derivative(start + s, y))
+    stepper = begin(0.0, y, due[-1], **options)
+    for count in range(1, MAX_STEPS if solver == "LSODA" else 100 * MAX_STEPS):
+        # A passing kink can leave LSODA taking tiny steps for good. A fresh start frees it.
+        if count % 1000 == 0:
+            stepper = begin(stepper.t, stepper.y, due[-1], **options)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda")
             stepper.step()

@@ -96,7 +96,7 @@ class BruteForce:
             p = p @ shift * alive
             if varying and b > a:
                 p = integrate.solve_ivp(
-                    lambda t, p, c=servers, alive=alive: p @ self.matrices(t, c, arrivals)[0] * alive,
+                    lambda t, p, c=servers, on=alive: p @ self.matrices(t, c, arrivals)[0] * on,
                     (a, b), p, "DOP853", rtol=1e-9, atol=1e-11,
                 ).y[:, -1]  # fmt: skip
             else:
