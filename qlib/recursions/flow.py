@@ -12,7 +12,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.models import Line, Queue
 from qlib.recursions import events, kernels, runs
-from qlib.recursions.layout import is_poisson, is_random, stations_of
+from qlib.recursions.layout import is_poisson, is_varied, stations_of
 from qlib.recursions.replications import Replications
 from qlib.recursions.samples import Sample, Source
 from qlib.recursions.streams import GAPS, SERVICES, Batch
@@ -62,12 +62,8 @@ def flow_times(
     """
     if replications is None:
         replications = 2 * int(np.clip(5e7 // customers, 10, 5000))
-    varied = [model.gap, model.service] if isinstance(model, Queue) else [model.gap]
-    varied += [each.service for each in getattr(model, "stations", ())]
-    varied += [law for law in [getattr(model, "patience", None)] if law is not None]
-    fewest = 2 if any(map(is_random, varied)) else 1
     plan = Replications.checked(
-        seed, replications, workers, executor, antithetic, progress, fewest=fewest
+        seed, replications, workers, executor, antithetic, progress, fewest=1 + is_varied(model)
     )
     source, size = _source(model, customers, initial)
     sample = Sample(source, customers, plan, size)
@@ -93,7 +89,7 @@ def batch_size(customers: float) -> int:
 def _source(model: Queue | Line, customers: int, initial: int) -> tuple[Source, int]:
     """The quickest way to simulate this model, and the size of its batches."""
     size = batch_size(max(customers, initial / 8))
-    if events.needed(model):
+    if isinstance(model, Queue) and events.needed(model):
         return partial(_by_events, events.Flows(model, customers, initial)), size
     stations = stations_of(model)
     for i, station in enumerate(stations):

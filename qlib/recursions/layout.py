@@ -51,6 +51,13 @@ def is_poisson(model: Any) -> bool:
     return isinstance(gap, PhaseType) and gap.phases == 1
 
 
+def is_varied(model: Model) -> bool:
+    """Whether two replications of ``model`` can differ."""
+    laws = [each.service for each in getattr(model, "stations", [model])]
+    laws += [getattr(model, name, None) for name in ("arrival", "patience")]
+    return any(is_random(law) for law in laws if law is not None)
+
+
 def is_random(law: Distribution) -> bool:
     """Whether two replications can draw different times from ``law``."""
     samples = getattr(law, "samples", None)

@@ -5,7 +5,7 @@ services under way yields those departures in order, so each is known when it is
 loop follows one replication of any model of fixed stations (chapter 3).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -15,12 +15,14 @@ from qlib.recursions.layout import OUTSIDE, Ints, Layout
 
 #: Why ``advance`` returned. A station's number means that its services have run out.
 REACHED, AT_REST, NO_GAPS, NO_ROOM = -1, -2, -3, -4
-#: The columns of ``State.counts``. A busy server is serving or blocked.
+#: The columns of ``State.counts``. A busy server is serving, or blocked after service; a stalled
+#: one may not start. ``HELD`` and ``RELEASED`` count entries into and out of ``State.held``.
 PRESENT, BUSY, BLOCKED, STALLED, USED, ENTERED, LEFT, ROUTE, HELD, RELEASED = range(10)
-#: The entries of ``State.totals``.
-ADMITTED, LOST, WAITED, GAPS_USED, INSIDE, FINISHED, SERVING, VISITS, FREED, EVENT, OPENER = range(
-    11
-)
+#: The entries of ``State.totals``: counts so far, ...
+ADMITTED, LOST, WAITED, GAPS_USED, INSIDE, FINISHED = range(6)
+#: ... the size of the heap and of the log, the station just left, the event now happening, and
+#: the one that began the current gap.
+SERVING, VISITS, FREED, EVENT, OPENER = range(6, 11)
 #: The columns of ``Log.times`` and of ``Log.links``.
 ARRIVAL, START, SERVICE, DEPARTURE = range(4)
 CUSTOMER, STATION, STARTED_BY, LEFT_BY = range(4)
@@ -29,6 +31,8 @@ CUSTOMER, STATION, STARTED_BY, LEFT_BY = range(4)
 TIE = 1e-12
 #: A ticket is a visit's number, shifted by this many bits, plus its station.
 BITS = 20
+#: The loop allocates nothing, and runs faster if Numba does not count references to its arrays.
+_UNCOUNTED: Any = {"cache": True, "nogil": True, "_nrt": False}
 
 
 class State(NamedTuple):
@@ -48,6 +52,8 @@ class State(NamedTuple):
     #: ... the server time lost to blocking, and when both were last brought up to date.
     time_blocked: Array
     updated: Array
+    #: The stations at which a service may now start.
+    changed: Ints
 
 
 class Log(NamedTuple):
@@ -78,7 +84,7 @@ def restart(layout: Layout, state: State) -> None:
     state.clock[0], state.clock[1] = 0.0, np.inf if totals[INSIDE] else -1.0
 
 
-@njit(cache=True, nogil=True)
+@njit(**_UNCOUNTED)
 def advance(
     layout: Layout,
     state: State,
@@ -95,13 +101,14 @@ def advance(
     No more than ``admit`` are let in. A later call goes on from where this one stopped.
     """
     servers, capacity, _, routes, first_route, communication, pausing = layout
-    counts, totals, clock, ends, tickets, held, time_with, time_blocked, updated = state
+    counts, totals, clock, ends, tickets, held, time_with, time_blocked, updated, changed = state
     times, links, who, when = log
     stations, room, logging = len(servers), len(ends), len(times) > 0
     now, due = clock[0], clock[1]
     serving, visits, freed, event = totals[SERVING], totals[VISITS], totals[FREED], totals[EVENT]
-    changed = np.arange(stations + 3)  # the stations at which a service may now start
     pending, status = stations, 0
+    for i in range(stations):
+        changed[i] = i
 
     while True:
         # Start every service that has a customer, a server and, if it needs one, a place ahead.
@@ -204,7 +211,7 @@ def advance(
     return status
 
 
-@njit(cache=True, nogil=True)
+@njit(**_UNCOUNTED)
 def _account(
     counts: Ints, time_with: Array, time_blocked: Array, updated: Array, i: int, now: float
 ) -> None:
@@ -214,7 +221,7 @@ def _account(
     time_blocked[i] += elapsed * (counts[i, BLOCKED] + counts[i, STALLED])
 
 
-@njit(cache=True, nogil=True)
+@njit(**_UNCOUNTED)
 def _push(ends: Array, tickets: Ints, hole: int, end: float, ticket: int) -> None:
     """Add the newest ticket to a heap of ``hole`` entries."""
     while hole and end < ends[(hole - 1) >> 1]:
@@ -223,7 +230,7 @@ def _push(ends: Array, tickets: Ints, hole: int, end: float, ticket: int) -> Non
     ends[hole], tickets[hole] = end, ticket
 
 
-@njit(cache=True, nogil=True)
+@njit(**_UNCOUNTED)
 def _pop(ends: Array, tickets: Ints, size: int) -> None:
     """Drop the soonest entry, leaving ``size``. Of equal times, the older ticket is the sooner."""
     end, ticket, hole, child = ends[size], tickets[size], 0, 1

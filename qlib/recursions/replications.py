@@ -21,7 +21,7 @@ from qlib.recursions.streams import Batch
 T = TypeVar("T")
 
 #: Seconds after which a run shows its progress.
-PATIENCE_OF_READER = 2.0
+SECONDS_BEFORE_BAR = 2.0
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class _Progress:
     def __init__(self, total: int, wanted: bool | None) -> None:
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if wanted is None:
-            delay = PATIENCE_OF_READER if watched and not os.environ.get("QLIB_STATIC") else np.inf
+            delay = SECONDS_BEFORE_BAR if watched and not os.environ.get("QLIB_STATIC") else np.inf
         else:
             delay = 0.0 if wanted else np.inf
         self.total, self.due = total, time.monotonic() + delay

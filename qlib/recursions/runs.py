@@ -10,9 +10,9 @@ from qlib.checks import Array
 from qlib.distributions import Trace
 from qlib.errors import ModelError, TooLargeError, UnstableError
 from qlib.models import Line, Model, Queue
-from qlib.recursions import network
+from qlib.recursions import events, network
 from qlib.recursions.layout import UNLIMITED, Layout, is_poisson, layout_of, stations_of
-from qlib.recursions.network import BLOCKED, BUSY, HELD, PRESENT, RELEASED, Log, State
+from qlib.recursions.network import BLOCKED, HELD, PRESENT, RELEASED, Log, State
 from qlib.recursions.streams import GAPS, SERVICES, Batch
 
 #: How many numbers a stream draws at a time: few enough to stay in the processor's cache.
@@ -37,6 +37,7 @@ def new_state(layout: Layout, inside: int) -> State:
         time_with=np.zeros((stations, room)),
         time_blocked=np.zeros(stations),
         updated=np.zeros(stations),
+        changed=np.zeros(stations + 2, np.int64),
     )
     network.restart(layout, state)
     return state
@@ -63,7 +64,7 @@ def check_deadlock(layout: Layout, state: State) -> None:
     """Refuse a state in which some stations can never release a customer again."""
     counts = state.counts
     full = counts[:, PRESENT] == layout.capacity
-    stuck = set(np.flatnonzero(full & (counts[:, BLOCKED] == counts[:, BUSY])).tolist())
+    stuck = set(np.flatnonzero(full & (counts[:, BLOCKED] == layout.servers)).tolist())
     feeders = {}
     for to in range(len(counts)) if stuck else ():
         places = np.arange(counts[to, RELEASED], counts[to, HELD]) % state.ends.size
@@ -114,10 +115,8 @@ def draw_services(model: Model, batch: Batch, rows: int, customers: int) -> Arra
 
 def draw_gaps(model: Queue | Line, batch: Batch, rows: int, customers: int) -> Array:
     """Gaps between offered arrivals: replications by ``rows``."""
-    if not changes(model):
+    if isinstance(model, Queue) or not changes(model):
         return draw(batch, GAPS, model.gap, rows, customers)
-    from qlib.recursions import events
-
     epochs = events.Epochs(model).draw(batch.generator(GAPS), batch.size, rows)
     return np.diff(epochs, prepend=0.0)
 

@@ -13,7 +13,7 @@ from qlib.checks import Array
 from qlib.errors import ModelError, TooLargeError
 from qlib.models import Line, Model, Queue
 from qlib.recursions import events, runs
-from qlib.recursions.layout import UNLIMITED, is_poisson, is_random, layout_of, stations_of
+from qlib.recursions.layout import UNLIMITED, is_poisson, is_varied, layout_of, stations_of
 from qlib.recursions.network import ADMITTED, LEFT, LOST, WAITED
 from qlib.recursions.replications import Replications, half_width
 from qlib.recursions.settling import relaxation
@@ -195,8 +195,7 @@ def _share(model: Any, total: Tally, time: Array, count: Array, can: bool) -> tu
     """A share of arrivals. Poisson arrivals see time averages, which are the more precise."""
     offered = total.admitted + total.lost
     value, width = ratio(time, total.time) if is_poisson(model) else ratio(count, offered)
-    laws = [model.gap, *(each.service for each in stations_of(model))]
-    if value == 0 and can and any(map(is_random, laws)):
+    if value == 0 and can and is_varied(model):
         width = 3 / float(total.departures.sum())  # never seen is not the same as impossible
     return value, width
 

@@ -1,4 +1,7 @@
-"""Many short replications through the network's loop, with each customer followed."""
+"""Many short replications through the network's loop, with each customer followed.
+
+Numba's cache of this file holds a copy of that loop. After editing it, delete ``__pycache__``.
+"""
 
 import math
 from dataclasses import dataclass
@@ -50,8 +53,8 @@ class Traced:
     overtaken: bool = False
     first_gap: bool = False
 
-    def run(self, batch: Batch, measure: int = -1) -> tuple[Array, Array, Array]:
-        """Flow times, the last exits, and the terms of the derivative of ``measure``.
+    def run(self, batch: Batch, measure: int = -1) -> tuple[Array, Array, Array, Array]:
+        """Flow times, last exits, the terms of the derivative of ``measure``, and total services.
 
         Replications are the last axis. Station i's term is the derivative by its mean service
         time, times that mean.
@@ -77,7 +80,8 @@ class Traced:
                 *(measure, done, flows, exits, terms),
             )
             if status == REACHED:
-                return np.ascontiguousarray(flows.T[self.initial :]), exits, terms.T
+                work = services[:, :, :total].sum(axis=2)
+                return np.ascontiguousarray(flows.T[self.initial :]), exits, terms.T, work.T
             if status == AT_REST:
                 self._refuse_traces(state)
             if status != NO_GAPS:
