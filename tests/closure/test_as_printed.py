@@ -39,8 +39,5 @@ def test_the_mass_at_zero():
 
 
 def test_the_stopping_rule():
-    wait = ErlangMixture([], [], [])
-    for _ in range(19):
-        a, b, c, d = moments = next_wait(wait, q.fit_moments(1.8, 4), q.Poisson(0.5))
-        wait = decipher(moments, "paper")
+    a, b, c, d = WaitMoments.of(q.Empirical([1, 1, 1, 9]))
     assert candidates(np.arange(1, 0, -0.01), b / a**2, c / a**3, d).third_error.min() > 0.01
