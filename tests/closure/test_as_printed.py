@@ -39,5 +39,5 @@ def test_the_mass_at_zero():
 
 
 def test_the_stopping_rule():
-    a, b, c, d = WaitMoments.of(q.Empirical([1, 1, 1, 9]))
+    a, b, c, d = WaitMoments.of(q.Empirical([1] * 9 + [9]))
     assert candidates(np.arange(1, 0, -0.01), b / a**2, c / a**3, d).third_error.min() > 0.01
