@@ -25,6 +25,15 @@ from qlib.recursions.events_laws import (
     pick,
     total,
 )
+from qlib.recursions.events_room import (
+    Room,
+    admit,
+    enter_phase,
+    move_service,
+    pop,
+    push,
+    stop_waiting,
+)
 
 (DONE, GOING, ENDED, NO_GAPS, NO_DRAWS, NO_LEVEL, NO_ROOM) = range(7)
 (SHORT_ARRIVAL, SHORT_SERVICE, SHORT_PATIENCE) = range(7, 10)
@@ -50,22 +59,6 @@ STATE = np.dtype(
 )
 
 
-class Room(NamedTuple):
-    """The customers present. Their numbers are stored as floats beside their times."""
-
-    #: A ring by customer number: the service needed (-1 after giving up), and the deadline.
-    line: Array
-    #: Heaps of (time, customer): when services finish, and when patience runs out.
-    finishes: Array
-    deadlines: Array
-    #: Under state-dependent service: who is in each phase, how many, and the phase's total rate.
-    members: Array
-    counts: Any
-    rates: Array
-    #: The time spent with each number present.
-    spent: Array
-
-
 class Records(NamedTuple):
     """What the loop writes down. Whatever is not wanted is empty."""
 
@@ -76,28 +69,6 @@ class Records(NamedTuple):
     looks: Array
     #: Replications by customers by (arrival, start, departure). Who gives up has start -1.
     log: Array
-
-
-@inlined
-def _push(heap: Array, size: int, time: float, customer: int) -> None:
-    while size and heap[(size - 1) // 2, 0] > time:
-        parent = (size - 1) // 2
-        heap[size, 0], heap[size, 1], size = heap[parent, 0], heap[parent, 1], parent
-    heap[size, 0], heap[size, 1] = time, customer
-
-
-@inlined
-def _pop(heap: Array, size: int) -> int:
-    first, time, customer = int(heap[0, 1]), heap[size - 1, 0], heap[size - 1, 1]
-    hole, child = 0, 1
-    while child < size - 1:
-        child += heap[child + 1, 0] < heap[child, 0]
-        if heap[child, 0] >= time:
-            break
-        heap[hole, 0], heap[hole, 1] = heap[child, 0], heap[child, 1]
-        hole, child = child, 2 * child + 1
-    heap[hole, 0], heap[hole, 1] = time, customer
-    return first
 
 
 @inlined
@@ -135,43 +106,10 @@ def _next_arrival(s: Any, arrival: Source, rng: Generator) -> bool:
 
 
 @inlined
-def _admit(s: Any, room: Room, need: float, patience: float) -> None:
-    line, mask = room.line, len(room.line) - 1
-    if s.deadlines > mask:  # it is full of the deadlines of customers who were served in time
-        s.deadlines = 0
-        for customer in range(s.head, s.admitted):
-            _push(room.deadlines, s.deadlines, line[customer & mask, 1], customer)
-            s.deadlines += 1
-    line[s.admitted & mask, 0], line[s.admitted & mask, 1] = need, s.now + patience
-    if s.busy >= s.servers:
-        s.queued += 1
-        if patience < math.inf:
-            _push(room.deadlines, s.deadlines, s.now + patience, s.admitted)
-            s.deadlines += 1
-    s.admitted += 1
-    s.waiting += 1
-
-
-@inlined
-def _stop_waiting(s: Any, line: Array, customer: int) -> None:
-    mask = len(line) - 1
-    line[customer & mask, 0] = -1.0
-    s.waiting -= 1
-    while s.head < s.admitted and line[s.head & mask, 0] < 0:
-        s.head += 1
-
-
-@inlined
-def _enter_phase(room: Room, phase: int, customer: int) -> None:
-    room.members[room.counts[phase], phase] = customer
-    room.counts[phase] += 1
-
-
-@inlined
 def _start(s: Any, service: Source, room: Room, rng: Generator) -> bool:
     """Serve the first in line. False if a Trace or a table is too short for that."""
     if service.kind == LEVELS:
-        _enter_phase(room, pick(service.levels[s.before, -1], rng), s.head)
+        enter_phase(room, pick(service.levels[s.before, -1], rng), s.head)
     else:
         end = s.now + room.line[s.head & (len(room.line) - 1), 0]
         if service.kind == TRACE:
@@ -182,26 +120,11 @@ def _start(s: Any, service: Source, room: Room, rng: Generator) -> bool:
             end, s.service_cell = finish(service.table, s.now, s.service_cell, rng)
             if end == math.inf and not service.table.final:
                 return False
-        _push(room.finishes, s.busy, end, s.head)
+        push(room.finishes, s.busy, end, s.head)
     s.busy += 1
     s.started += 1
-    _stop_waiting(s, room.line, s.head)
+    stop_waiting(s, room.line, s.head)
     return True
-
-
-@inlined
-def _move_service(moves: Array, room: Room, rng: Generator) -> int:
-    """Move one state-dependent service on. Returns the customer if that ends it, or else -1."""
-    phase = pick(room.rates, rng)
-    slot = int(rng.random() * room.counts[phase])
-    customer = int(room.members[slot, phase])
-    room.counts[phase] -= 1
-    room.members[slot, phase] = room.members[room.counts[phase], phase]
-    phase = pick(moves[phase], rng)
-    if phase == room.counts.size:
-        return customer
-    _enter_phase(room, phase, customer)
-    return -1
 
 
 @inlined
@@ -279,9 +202,7 @@ def advance(
                 else:
                     limit = patience[s.draws_used if s.patience == POOL else s.admitted]
                 _note(s, log, s.admitted, 0, s.now)
-                _admit(
-                    s, room, service.values[s.draws_used] if service.kind == POOL else 0.0, limit
-                )
+                admit(s, room, service.values[s.draws_used] if service.kind == POOL else 0.0, limit)
             s.draws_used += 1
             if placing:
                 s.unplaced -= 1
@@ -303,7 +224,7 @@ def advance(
             finish_at = s.now + exponential(service_rng) / total(room.rates)
         s.deadlines *= s.waiting > 0
         while s.deadlines and room.deadlines[0, 1] < s.head:
-            _pop(room.deadlines, s.deadlines)
+            pop(room.deadlines, s.deadlines)
             s.deadlines -= 1
         quit_at = room.deadlines[0, 0] if s.deadlines else math.inf
         arrival_at = s.arrival_at if s.arrival_at <= s.door else math.inf
@@ -323,18 +244,18 @@ def advance(
             _next_shift(s, shifts)
         elif finish_at <= t:
             if service.kind == LEVELS:
-                customer = _move_service(service.levels[n], room, service_rng)
+                customer = move_service(service.levels[n], room, service_rng)
             else:
-                customer = _pop(room.finishes, s.busy)
+                customer = pop(room.finishes, s.busy)
             if customer >= 0:
                 s.busy -= 1
                 _note(s, log, customer, 2, s.now)
         elif quit_at <= t:
-            customer = _pop(room.deadlines, s.deadlines)
+            customer = pop(room.deadlines, s.deadlines)
             s.deadlines -= 1
             if room.line[customer & (size - 1), 0] >= 0:
                 s.abandoned += 1
-                _stop_waiting(s, room.line, customer)
+                stop_waiting(s, room.line, customer)
                 _note(s, log, customer, 1, -1.0)
                 _note(s, log, customer, 2, s.now)
         elif arrival_at <= t:

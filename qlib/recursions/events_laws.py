@@ -15,9 +15,10 @@ ABSENT, POOL, TRACE, TIMED, LEVELS = range(5)
 
 # Nothing here allocates, so Numba's reference counts are off: they would only slow the loop.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_INLINE: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 compiled = njit(cache=True, **_OPTIONS)
 #: For a step that only compiled code calls. It is cached as part of its caller.
-inlined = njit(forceinline=True, **_OPTIONS | {"no_cpython_wrapper": True})
+inlined = njit(**_INLINE, **_OPTIONS)
 
 
 class Source(NamedTuple):

@@ -123,6 +123,7 @@ class Rates:
                 try:
                     parts = track(self._law, start, np.array([end]), (end - start) / looks)
                 except Exception as error:
+                    error.add_note(f"{self._law!r} was read from time {start:g} to {end:g}.")
                     self._barrier, self._failure = end, error
                 else:
                     self._add(parts, final=False)

@@ -14,6 +14,7 @@ from qlib.models import Queue
 from qlib.recursions import events_kernel as kernel
 from qlib.recursions.events_laws import LEVELS, POOL, TIMED, TRACE, Source, kind_of, typical
 from qlib.recursions.events_rates import MAX_ENTRIES, NO_TABLE, Rates, moves
+from qlib.recursions.events_room import Room
 from qlib.recursions.streams import GAPS, PATIENCE, SERVICES, Batch
 
 T = TypeVar("T")
@@ -66,21 +67,14 @@ class Law:
 
 
 class Simulator:
-    """A queue, prepared for the event loop.
-
-    ``times`` and ``resolution`` are those of ``Rates``. Service may be followed to ``later`` times.
-    """
+    """A queue, prepared for the event loop. ``times`` and ``resolution`` are those of ``Rates``."""
 
     def __init__(
-        self,
-        queue: Queue,
-        times: Array | None = None,
-        resolution: float | None = None,
-        later: Array | None = None,
+        self, queue: Queue, times: Array | None = None, resolution: float | None = None
     ) -> None:
         scale = typical(queue.service) or 1.0
         self.arrival = Law(queue.gap, 0, scale, times, resolution)
-        self.service = Law(queue.service, 1, scale, times if later is None else later, resolution)
+        self.service = Law(queue.service, 1, scale, times, resolution)
         self.patience = Law(queue.patience, 0)
         self.capacity = int(min(queue.capacity, kernel.MANY))
         self.shifts, self.period = _shifts(queue.servers)
@@ -136,7 +130,7 @@ class Run:
         phases = self.service.levels.shape[1] - 1
         line, finishes, deadlines, members = (np.zeros((64, width)) for width in (2, 2, 2, phases))
         counts, rates = np.zeros(phases, np.int64), np.zeros(phases)
-        self.room = kernel.Room(line, finishes, deadlines, members, counts, rates, np.zeros(64))
+        self.room = Room(line, finishes, deadlines, members, counts, rates, np.zeros(64))
 
     def advance(self) -> None:
         """Go on until the batch is done, has ``ended`` for want of events, or is at its pause."""

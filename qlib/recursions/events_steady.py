@@ -35,23 +35,26 @@ def steady_state(
     seed: checks.Seed = None,
     replications: int | None = None,
     customers: int | None = None,
+    warmup: int | None = None,
     workers: int = 1,
     executor: Any = None,
     antithetic: bool = False,
     progress: bool | None = None,
 ) -> SteadyState:
-    """The steady state, from ``customers`` arrivals in each replication after its warm-up."""
+    """The steady state, from ``customers`` arrivals in each replication after ``warmup``."""
     count = REPLICATIONS if replications is None else replications
     plan = Replications.checked(seed, count, workers, executor, antithetic, progress, fewest=1)
     if customers is not None:
         customers = checks.whole("customers", customers, minimum=2)
     check_stable(queue)
     simulator = Simulator(queue)
-    memory = _memory(simulator, plan.seed, max(LONGEST_PILOT, 4 * (customers or 0)))
-    customers = customers or max(CUSTOMERS, 8 * memory)
+    if warmup is None:
+        warmup = 4 * _memory(simulator, plan.seed)
+    warmup = checks.whole("warmup", warmup, minimum=0)
+    customers = customers or max(CUSTOMERS, 2 * warmup)
     # A lone replication is cut into stretches, each long enough to be nearly independent.
-    stretches = 1 if plan.count > 1 else int(np.clip(customers // (4 * memory), 2, 20))
-    marks = [4 * memory + i * customers // stretches for i in range(stretches + 1)]
+    stretches = 1 if plan.count > 1 else int(np.clip(customers // (warmup + 1), 2, 20))
+    marks = [warmup + i * customers // stretches for i in range(stretches + 1)]
     spent, rows = np.zeros(0), []
     for times, totals in plan.run(partial(_replicate, simulator, marks), 1):
         spent = _padded(spent, times.size) + _padded(times, spent.size)
@@ -61,7 +64,7 @@ def steady_state(
         method="simulation",
         seed=plan.seed,
         half_width=widths,
-        details={"replications": plan.count, "customers": customers, "warm_up": marks[0]},
+        details={"replications": plan.count, "customers": customers, "warmup": warmup},
         _pmf=partial(geometric_pmf, spent / spent.sum(), 0.0),
         **values,
     )
@@ -100,7 +103,7 @@ def _load(queue: Queue, n: int) -> float:
     return 1 / (gap * (busy / service + giving_up))
 
 
-def _memory(simulator: Simulator, seed: int, longest: int) -> int:
+def _memory(simulator: Simulator, seed: int) -> int:
     """A number of arrivals over which the queue forgets its past.
 
     It is the length of stretch at which the mean number present in one stretch says little about
@@ -117,10 +120,10 @@ def _memory(simulator: Simulator, seed: int, longest: int) -> int:
             off = means - means.mean()
             if off[1:] @ off[:-1] <= 0.2 * (off @ off) or means.std() <= 1e-4 * means.mean():
                 return length
-        if 2 * length * STRETCHES > longest:
+        if 2 * length * STRETCHES > LONGEST_PILOT:
             raise ConvergenceError(
                 f"The queue has not settled after {length * STRETCHES:,} arrivals, if it ever "
-                "does. Use method='exact', or raise customers well above that to wait longer."
+                "does. Use method='exact', or set warmup= to simulate it anyway."
             )
         totals, length = totals[::2], 2 * length
 
@@ -128,7 +131,8 @@ def _memory(simulator: Simulator, seed: int, longest: int) -> int:
 def _totals_at(run: Run, arrivals: int) -> Array:
     """Run on to that many arrivals: the time, the areas under two curves, and the counts."""
     run.state["pause"] = arrivals
-    run.advance()
+    if arrivals:
+        run.advance()
     spent, state = run.room.spent, run.state
     present = np.arange(spent.size)
     areas = [spent.sum(), spent @ present, spent @ np.maximum(present - state["servers"], 0)]

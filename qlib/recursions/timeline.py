@@ -13,8 +13,8 @@ from qlib.checks import Array
 from qlib.errors import TooLargeError
 from qlib.models import Queue
 from qlib.recursions.events_kernel import TIE
-from qlib.recursions.events_laws import LEVELS, POOL, TIMED, TRACE, kind_of
-from qlib.recursions.events_run import MAX_PRESENT, Run, Simulator
+from qlib.recursions.events_laws import LEVELS, POOL, TIMED, TRACE, kind_of, typical
+from qlib.recursions.events_run import MAX_PRESENT, Simulator
 from qlib.recursions.replications import Replications, half_width
 from qlib.recursions.streams import Batch
 from qlib.results import Transient
@@ -42,6 +42,12 @@ def transient(
     The state at a time includes whatever happens at that very time. There are 10,000 replications
     by default, or as few as 200 if each is long. ``resolution`` is the longest stretch of a rate
     function that may go unread.
+
+    Examples
+    --------
+    >>> late = q.Queue(q.Trace([1]), q.Deterministic(2), servers=q.Schedule([0, 5], [0, 1]))
+    >>> q.transient(late, [0, 1, 6, 7], method="simulation").mean_number
+    array([0., 1., 1., 0.])
     """
     if resolution is not None:
         resolution = checks.positive("resolution", resolution)
@@ -63,13 +69,14 @@ def transient(
     free = 1 - (tally.all_busy_or_full / plan.count)
     # The result outlives any executor, and may be pickled.
     later = replace(plan, executor=None)
+    level = _ServiceLevel(queue, simulator, times, initial, resolution, later, size, {0.0: free})
     return Transient(
         method="simulation",
         seed=plan.seed,
         time=times,
         half_width=widths,
         details={"replications": plan.count},
-        _service_level=_ServiceLevel(queue, times, initial, resolution, later, size, {0.0: free}),
+        _service_level=level,
         **values,
     )
 
@@ -89,9 +96,11 @@ def _work(simulator: Simulator, times: Array, initial: int) -> float:
         gap = (arrival.law.at(initial) if arrival.kind == LEVELS else arrival.law).mean()
         count = horizon / gap if gap else math.inf
     count += len(simulator.shifts) * horizon / simulator.period
-    if count > LONGEST or initial >= MAX_PRESENT:
+    if initial >= MAX_PRESENT:
+        raise TooLargeError(f"initial must be below {MAX_PRESENT:,} to simulate, not {initial:,}.")
+    if count > LONGEST:
         raise TooLargeError(
-            f"One replication up to time {horizon:g} has about {count + initial:.3g} arrivals and "
+            f"One replication up to time {horizon:g} has about {count:.3g} arrivals and "
             "changes of shift, which is too many to simulate. End sooner, or ask for steady_state."
         )
     return count + initial + times.size
@@ -161,7 +170,12 @@ class _Tally:
 def share_half_width(share: Array, n: int) -> Array:
     """The distance from a share of ``n`` trials to the far end of Wilson's 95% interval.
 
-    The usual formula would call a share of 0 certain.
+    The usual formula would call a share of 0 certain. This also serves for ``service_level``.
+
+    Examples
+    --------
+    >>> share_half_width(np.array([0.0, 0.5]), 10_000).round(4)
+    array([0.0004, 0.0098])
     """
     z = scipy.special.ndtri(0.975)
     radius = z * np.sqrt(share * (1 - share) / n + z**2 / (4 * n**2))
@@ -171,9 +185,9 @@ def share_half_width(share: Array, n: int) -> Array:
 def _look(simulator: Simulator, times: Array, initial: int, batch: Batch, **asked: Any) -> Array:
     last = times[-1] * TIE
     asked = {"door": last, "horizon": last} | asked
-    run = Run(simulator, batch, times, initial=initial, **asked)
-    run.advance()
-    return run.records.looks
+    return simulator.complete(
+        batch, lambda run: run.records.looks, times=times, initial=initial, **asked
+    )
 
 
 def _tally(simulator: Simulator, times: Array, initial: int, batch: Batch) -> _Tally:
@@ -206,6 +220,7 @@ class _ServiceLevel:
     """
 
     queue: Queue
+    simulator: Simulator
     times: Array
     initial: int
     resolution: float | None
@@ -220,8 +235,12 @@ class _ServiceLevel:
 
     def _simulate(self, within: float) -> Array:
         tagged = kind_of(self.queue.service) == LEVELS
-        longer = np.append(self.times, self.times[-1] + within)
-        simulator = Simulator(self.queue, longer if tagged else self.times, self.resolution, longer)
+        simulator = self.simulator
+        if tagged or simulator.service.kind == TIMED:  # then laws matter past the last time
+            longer = np.append(self.times, self.times[-1] + within)
+            # A very long wait may never happen, so its tables are made only as runs need them.
+            near = within <= 10 * (self.times[-1] + typical(self.queue.service))
+            simulator = Simulator(self.queue, longer if near else None, self.resolution)
         counts = []
         for times in self.times[:, None] if tagged else [self.times]:
             horizon = (times[-1] + within) * TIE
