@@ -1,13 +1,125 @@
-"""What ``auto`` does for the steady state of one queue."""
+"""What ``auto`` does for the steady state of one queue.
+
+It promises 2% on ``mean_number``, and on any ``p_wait`` above 0.05. The reduced state is used
+only where ``benchmarks/reduced_accuracy.py`` finds it well within that.
+"""
+
+import math
+import warnings
+from contextlib import suppress
 
 from qlib.auto import Question
-from qlib.exact.steady import estimated_seconds
+from qlib.distributions import PhaseType
+from qlib.errors import ApproximationWarning, ConvergenceError, TooLargeError
+from qlib.exact import steady as exact
 from qlib.models import Queue
 from qlib.results import SteadyState
 
+#: The promised relative error, which is to be two 95% half-widths of a simulation.
+PROMISE = 0.02
+#: The most estimated seconds for which the exact method is the first choice.
+QUICK_SECONDS = 6.0
+#: The most customers that one simulation may take, and roughly how many it does in a second.
+MOST_CUSTOMERS, CUSTOMERS_A_SECOND = 1e9, 1.5e7
+
 
 def choose(question: Question, model: Queue) -> SteadyState:
-    """Solve exactly where that takes a few seconds, and otherwise simulate."""
-    if question.handles("exact") and estimated_seconds(model) <= 8:
-        return question.ask("exact")
-    return question.ask("simulation")
+    """Exact if that is quick, then the reduced state if it can be trusted, then simulation."""
+    seconds = exact.estimated_seconds(model) if question.handles("exact") else math.inf
+    if seconds <= QUICK_SECONDS:
+        with suppress(TooLargeError, ConvergenceError):
+            return question.ask("exact")
+        seconds = math.inf
+    if question.handles("reduced") and _worth_reducing(model):
+        with suppress(TooLargeError, ConvergenceError):
+            if is_trusted(model, state := question.ask("reduced")):
+                return state
+    return _simulate(question, model, seconds)
+
+
+def is_trusted(model: Queue, reduced: SteadyState) -> bool:
+    """Whether the reduced state's answer for a queue of phase types is of a kind known to be good.
+
+    It is exact with exponential service or one server. It is good when hardly anyone waits, and
+    when nearly everyone does, the more nearly the longer the tail of the service time.
+    """
+    service = model.service
+    if service.phases == 1 or model.servers == 1:
+        return True
+    if reduced.p_wait + reduced.p_loss < 0.01 and reduced.mean_queue < 0.005 * reduced.mean_number:
+        return _is_roomy(model)
+    length_of_tail = service.moment(3) / (3 * service.moment(2) * service.mean())
+    return model.capacity == math.inf and (1 - reduced.p_wait) * max(length_of_tail, 1) < 0.15
+
+
+def _is_roomy(model: Queue) -> bool:
+    """Whether the spare servers are twice the standard deviation that any service could cause."""
+    offered = model.load * model.servers
+    return model.servers - offered > 2 * math.sqrt(offered * max(model.gap.scv(), 1))
+
+
+def _worth_reducing(model: Queue) -> bool:
+    if not (isinstance(model.gap, PhaseType) and isinstance(model.service, PhaseType)):
+        return False
+    exactly = model.service.phases == 1 or model.servers == 1
+    return exactly or _is_roomy(model) or _is_crowded(model)
+
+
+def _is_crowded(model: Queue) -> bool:
+    return model.capacity == math.inf and (1 - model.load) * math.sqrt(model.servers) < 0.6
+
+
+def _simulate(question: Question, model: Queue, exact_seconds: float) -> SteadyState:
+    """Lengthen the run until it keeps the promise, unless the exact method would finish sooner."""
+    try:
+        state = question.ask("simulation")
+    except TooLargeError:  # it cannot even warm up
+        if exact_seconds <= exact.MAX_SECONDS:
+            return question.ask("exact")
+        if (last_resort := _in_heavy_traffic(question, model)) is None:
+            raise
+        return last_resort
+    while (spread := _spread(state)) > PROMISE / 2 and "customers" not in question.options:
+        customers = state.details["customers"]
+        done = customers * state.details["replications"]
+        wanted = done * max(1.5 * (2 * spread / PROMISE) ** 2, 2)
+        if exact_seconds <= min(wanted / CUSTOMERS_A_SECOND, exact.MAX_SECONDS):
+            return question.ask("exact")
+        if wanted > 10 * MOST_CUSTOMERS:  # no affordable run would come near
+            state = _in_heavy_traffic(question, model) or state
+            break
+        if 2 * done > MOST_CUSTOMERS:
+            break
+        longer = math.ceil(customers * min(wanted, MOST_CUSTOMERS) / done)
+        state = question.ask("simulation", customers=longer, seed=state.seed)
+    if state.half_width and _spread(state) > 0.75 * PROMISE:
+        _warn(
+            f"simulated, and mean_number or p_wait has a 95% half-width of {_spread(state):.1%}. "
+            f"Ask for more than customers={state.details['customers']}, or for more replications"
+        )
+    return state
+
+
+def _in_heavy_traffic(question: Question, model: Queue) -> SteadyState | None:
+    """The reduced state, with a warning, where simulation is hopeless and nearly everyone waits."""
+    if (
+        question.handles("reduced")
+        and hasattr(model.gap, "mean")
+        and hasattr(model.service, "mean")
+    ):
+        with suppress(TooLargeError, ConvergenceError):
+            if _is_crowded(model) and (state := question.ask("reduced")).p_wait > 0.95:
+                _warn("used the reduced state, because the load is too near 1 to simulate")
+                return state
+    return None
+
+
+def _spread(state: SteadyState) -> float:
+    """The largest half-width of a promised field, as a share of it."""
+    names = ["mean_number"] + ["p_wait"] * (state.p_wait + state.half_width["p_wait"] > 0.05)
+    return max(state.half_width[name] / (getattr(state, name) or 1.0) for name in names)
+
+
+def _warn(reason: str) -> None:
+    message = f"method='auto' cannot promise {PROMISE:.0%} here: it {reason}."
+    warnings.warn(message, ApproximationWarning, stacklevel=6)

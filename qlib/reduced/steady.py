@@ -205,7 +205,9 @@ def _check_size(ladder: Ladder, top: int, variant: str) -> None:
     d, others = gap.phases * (service.phases + 1), "method='exact' or 'simulation'"
     seconds = 15 * top * (5e-7 + 5e-9 * d**2 + 1e-10 * d**3)
     if variant == "paper":
-        seconds = 50 * ladder.servers * top * _update_seconds(gap, service)
+        sweeps = ladder.servers * (min(20 * service.scv(), 100) if service.phases > 1 else 0.1)
+        levels = 4 * top if ladder.repeats and ladder.capacity == math.inf else top
+        seconds = sweeps * levels * _update_seconds(gap, service)
         others = "variant='refined'"
     if seconds > MAX_SECONDS or 8 * top * d * (service.phases + 15) > MAX_BYTES:
         raise TooLargeError(

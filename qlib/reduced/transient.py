@@ -175,7 +175,7 @@ def _closure(p: Array, n: int, servers: int, s: Array, refined: bool, rate: Arra
         rate[:] = min(servers * all_finishing / (mass * min(max(n, 1), servers)), s.max())
 
 
-def _measures(p: Array, queue: Queue) -> tuple[float, ...]:
+def _measures(p: Array, queue: Queue) -> tuple[Any, ...]:
     n = np.arange(p.size)
     mean = p @ n
     return mean, p @ (n - mean) ** 2, p[0], p[queue.servers :].sum(), p[n == queue.capacity].sum()
