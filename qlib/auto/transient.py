@@ -1,17 +1,84 @@
-"""What ``auto`` does for the state of a queue through time."""
+"""What ``transient`` does by default: exact, else the reduced state, else simulation.
+
+It never uses the surrogate, which takes no model that is much too large for the exact solver.
+"""
+
+import math
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
 
 from qlib.auto import Question
 from qlib.checks import Array
-from qlib.errors import ConvergenceError, TooLargeError
+from qlib.distributions import PhaseType, Poisson, TimeVarying
+from qlib.errors import ApproximationWarning, ConvergenceError, TooLargeError
 from qlib.models import Queue
 from qlib.results import Transient
 
+#: The exact method is used if its estimated time is at most this.
+EXACT_SECONDS = 8.0
+#: Simulation runs until the largest half-width of the mean is this share of the mean's peak.
+HALF_WIDTH = 0.01
+#: If it stops above this share, it warns.
+PROMISE = 0.02
+#: The most times longer than its default that a simulation is made.
+MAX_EXTENSION = 10
+
 
 def choose(question: Question, model: Queue, times: Array, initial: int) -> Transient:
-    """Solve exactly where that takes a few seconds, and otherwise simulate."""
+    """The answer of the first method that takes the model and its size."""
     if question.handles("exact"):
-        try:
-            return question.ask("exact", budget=6.0)
-        except (TooLargeError, ConvergenceError):
-            pass
-    return question.ask("simulation")
+        with suppress(TooLargeError, ConvergenceError):
+            return question.ask("exact", budget=EXACT_SECONDS)
+    if question.handles("reduced") and suits_reduced(model, float(times[-1])):
+        with suppress(TooLargeError, ConvergenceError):
+            return question.ask("reduced")
+    return _simulation(question)
+
+
+def suits_reduced(model: Queue, horizon: float) -> bool:
+    """Whether the model is of the kind on which ``reduced`` keeps its mean within 0.5%."""
+    gaps, services = _laws(model.arrival, horizon), _laws(model.service, horizon)
+    if not all(isinstance(law, PhaseType) for law in gaps + services):
+        return False
+    if model.servers == 1 or services[0].phases == 1:  # then it has no fewer states than exact
+        return False
+    low, high = (0.25, 2.0) if all(gap.scv() > 1 - 1e-9 for gap in gaps) else (0.5, 1.5)
+    # The bound on the third moment keeps out a rare and very slow phase.
+    return all(
+        low - 1e-9 <= law.scv() <= high + 1e-9
+        and law.moment(3) * law.mean() <= (2 + 1e-9) * law.moment(2) ** 2
+        for law in services
+    )
+
+
+def _laws(law: Any, horizon: float) -> list[Any]:
+    """A sample of the shapes that ``law`` takes. Poisson arrivals have none to check."""
+    if isinstance(law, TimeVarying):
+        return [law.at(time) for time in np.linspace(0, horizon, 101).tolist()]
+    return [] if isinstance(law, Poisson) else [law]
+
+
+def _simulation(question: Question) -> Transient:
+    """A run of the default length, and then a longer one if that was too rough."""
+    result = question.ask("simulation")
+    if "replications" in question.options:
+        return result
+    if (excess := _relative_width(result) / HALF_WIDTH) > 1.25:
+        more = math.ceil(result.details["replications"] * min(excess**2, MAX_EXTENSION))
+        result = question.ask("simulation", replications=more, seed=result.seed)
+    if (width := _relative_width(result)) > PROMISE:
+        warnings.warn(
+            f"method='auto' stopped with a mean that is only within {width:.1%} of its peak. For "
+            "more, use method='simulation' with many replications.",
+            ApproximationWarning,
+            stacklevel=5,
+        )
+    return result
+
+
+def _relative_width(result: Transient) -> float:
+    peak = result.mean_number.max()
+    return float(np.max(result.half_width["mean_number"]) / peak) if peak else 0.0

@@ -35,6 +35,10 @@ class State:
     #: The probability that truncation has dropped so far.
     lost: float = 0.0
 
+    def pmf(self) -> Array:
+        """The chance of each number present, from 0 to the largest that holds any probability."""
+        return np.bincount(self.busy + self.waiting, self.mass.sum(axis=1)).astype(float)
+
     def where(self, keep: NDArray[np.bool_]) -> "State":
         """Only the states that ``keep`` marks."""
         kept = self.busy[keep], self.row[keep], self.waiting[keep], self.mass[keep]

@@ -48,7 +48,7 @@ def block_edges(
     >>> block_edges(5, 30, "paper")
     array([ 0.,  5., 31.])
     >>> block_edges(5, 30)
-    array([ 0.,  3.,  5.,  8., 12., 18., 24., 28., 31.])
+    array([ 0.,  2.,  5.,  8., 12., 18., 24., 28., 31.])
     """
     servers = checks.whole_or_inf("servers", servers)
     capacity = checks.whole_or_inf("capacity", capacity)

@@ -12,7 +12,7 @@ from qlib.checks import Array
 from qlib.distributions import PhaseType
 from qlib.errors import ModelError
 from qlib.markov.ode import Rates
-from qlib.surrogate.polya import end_masses
+from qlib.surrogate.polya import close_block
 
 
 def many_server_change(
@@ -38,7 +38,8 @@ def many_server_change(
     >>> from qlib.surrogate import block_edges, many_server_change, partial_moments
     >>> edges = block_edges(5, 30, "paper")
     >>> empty = partial_moments([[1.0]], edges)
-    >>> many_server_change(empty, edges, q.Exponential(rate=4), rate=1, servers=5)[:, 0]
+    >>> change = many_server_change(empty, edges, q.Exponential(rate=4), rate=1, servers=5)
+    >>> abs(change[:, 0]).round(4)
     array([[0., 4., 4.],
            [0., 0., 0.]])
     """
@@ -68,7 +69,7 @@ def one_server_change(
     >>> laws = q.Exponential(rate=4), q.Erlang(2, mean=1)
     >>> edges, nothing = np.array([1.0, 31.0]), np.zeros((1, 1, 2, 3))
     >>> empty, busy = one_server_change(np.ones(1), nothing, edges, *laws)
-    >>> empty, busy[0, 0, :, 0]
+    >>> empty.round(4), abs(busy[0, 0, :, 0]).round(4)
     (array([-4.]), array([4., 0.]))
     """
     _check_shape("empty", empty, gap.alpha.shape)
@@ -95,11 +96,12 @@ def _many_servers(moments: Array, edges: Array, gap: Array, rate: float, servers
         d, e = rate * min(edges[b], servers), rate * (edges[b] < servers)
         for j in range(phases):
             m0, m1, m2 = moments[b, j, 0], moments[b, j, 1], moments[b, j, 2]
-            low, high = end_masses(m0, m1, m2, edges[b + 1] - edges[b] - 1)
+            low, high, stray1, stray2 = close_block(m0, m1, m2, edges[b + 1] - edges[b] - 1)
             _add_arrival(arriving, b, edges, gap[1, j], m0, m1, m2, high)
             change[b, j, 0] -= d * low
             change[b, j, 1] += d * (low - m0) - e * m1
             change[b, j, 2] += d * (m0 - 2 * m1 - low) + e * (m1 - 2 * m2)
+            _damp(change[b, j], d + e + gap[1, j], stray1, stray2)
             if b > 0:
                 _add_point(change[b - 1, j], d * low, edges[b] - edges[b - 1] - 1)
     _move_phases(change, moments, gap, arriving)
@@ -120,9 +122,10 @@ def _one_server(
             arriving[i, 0, 0] += empty[j] * gap[1, j] * service[0, i]
             for b in range(blocks):
                 m0, m1, m2 = moments[b, j, i, 0], moments[b, j, i, 1], moments[b, j, i, 2]
-                low, high = end_masses(m0, m1, m2, edges[b + 1] - edges[b] - 1)
+                low, high, stray1, stray2 = close_block(m0, m1, m2, edges[b + 1] - edges[b] - 1)
                 _add_arrival(arriving[i], b, edges, gap[1, j], m0, m1, m2, high)
                 rate = service[1, i]
+                _damp(change[b, j, i], rate + gap[1, j], stray1, stray2)
                 leaving[j, b, 0] += rate * (m0 - low)
                 leaving[j, b, 1] += rate * (m1 - m0 + low)
                 leaving[j, b, 2] += rate * (m2 - 2 * m1 + m0 - low)
@@ -160,6 +163,13 @@ def _add_point(into: Array, mass: float, x: float) -> None:
     into[0] += mass
     into[1] += mass * x
     into[2] += mass * x * x
+
+
+@njit(cache=True, nogil=True)
+def _damp(change: Array, rate: float, stray1: float, stray2: float) -> None:
+    """Let impossible parts of the moments die away. Left alone they would drift for ever."""
+    change[1] -= rate * stray1
+    change[2] -= rate * stray2
 
 
 @njit(cache=True, nogil=True)

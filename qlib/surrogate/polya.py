@@ -18,6 +18,8 @@ from qlib.errors import ModelError
 _SHORT = 12
 #: The probability below which a block counts as almost empty.
 TRACE = 1e-7
+#: In a wider block than this, even a trace of evenly spread mass would distort the variance.
+_WIDE = 100
 
 
 def polya_pmf(mean: float, variance: float, width: int) -> Array:
@@ -57,39 +59,43 @@ def polya_pmf(mean: float, variance: float, width: int) -> Array:
 
 
 @njit(cache=True, nogil=True)
-def end_masses(m0: float, m1: float, m2: float, width: float) -> tuple[float, float]:
-    """The surrogate's probabilities at the two ends of a block, from its partial moments."""
+def close_block(m0: float, m1: float, m2: float, width: float) -> tuple[float, float, float, float]:
+    """The surrogate's probabilities at the two ends of a block, from its partial moments.
+
+    Also returns the parts of ``m1`` and ``m2`` that no distribution on the block could have.
+    They are 0 but for the errors of integration, which the equations use them to damp.
+    """
     if width == 0:
-        return m0, m0
-    # The moments of an almost empty block are rounding noise, which no distribution has. A trace
-    # of evenly spread mass, added and taken off again, keeps the answer smooth in them.
-    w = min(width, 100.0)
-    t1, t2 = TRACE * w / 2, TRACE * w * (2 * w + 1) / 6
-    low, high = _ends(m0 + TRACE, m1 + t1, m2 + t2, width)
-    if width == w:
-        return low - TRACE / (w + 1), high - TRACE / (w + 1)
-    trace_low, trace_high = _ends(TRACE, t1, t2, width)
-    return low - trace_low, high - trace_high
+        return m0, m0, m1, m2
+    # With no upper end the surrogate is its own limit, the negative binomial.
+    w = min(width, 1e30)
+    # The moments of an almost empty block are mere noise. A trace of evenly spread mass, added
+    # here and taken off at the end, keeps the answer smooth in them.
+    trace = TRACE if width <= _WIDE else 0.0
+    m0, m1, m2 = m0 + trace, m1 + trace * w / 2, m2 + trace * w * (2 * w + 1) / 6
+    if m0 <= 0:
+        return m0 - trace / (w + 1), -trace / (w + 1), m1, m2
+    mean = min(max(m1 / m0, 0.0), w)
+    variance = min(max(m2 / m0 - mean**2, 0.0), mean * (w - mean))
+    low, high = _end_chances(mean, variance, w)
+    low, high = m0 * low - trace / (w + 1), m0 * high - trace / (w + 1)
+    return low, high if width < math.inf else 0.0, m1 - m0 * mean, m2 - m0 * (mean**2 + variance)
 
 
 @njit(cache=True, nogil=True)
-def _ends(m0: float, m1: float, m2: float, width: float) -> tuple[float, float]:
-    if m0 <= 0:
-        return 0.0, 0.0
-    # With no upper end the surrogate is its own limit, the negative binomial.
-    w = min(width, 1e30)
-    mean = min(max(m1 / m0, 0.0), w)
+def _end_chances(mean: float, variance: float, w: float) -> tuple[float, float]:
+    """The chances of 0 and of ``w``."""
     # A whole number whose mean is within 1 of an end cannot vary less than a coin does.
     near = min(mean, w - mean)
-    variance = max(m2 / m0 - mean**2, near * (1 - near), 0.0)
+    variance = max(variance, near * (1 - near))
     share, gamma = _fit(mean, variance, w)
-    low, high = 1 - share, share
-    if gamma < math.inf:
-        # Cantelli's inequality holds for every distribution. It binds only where the variance is
-        # too small for the family, as after a start from a known number.
-        low = min(_all_fail(share, 1 - share, gamma, w), variance / (variance + mean**2 + 1e-300))
-        high = min(_all_fail(1 - share, share, gamma, w), variance / (variance + (w - mean) ** 2))
-    return m0 * low, m0 * high if width < math.inf else 0.0
+    if gamma == math.inf:
+        return 1 - share, share
+    low, high = _all_fail(share, 1 - share, gamma, w), _all_fail(1 - share, share, gamma, w)
+    # Cantelli's inequality holds for every distribution. It binds only where the variance is too
+    # small for the family, as after a start from a known number.
+    low = min(low, variance / (variance + mean**2))
+    return low, min(high, variance / (variance + (w - mean) ** 2))
 
 
 @njit(cache=True, nogil=True)
@@ -97,7 +103,7 @@ def _fit(mean: float, variance: float, w: float) -> tuple[float, float]:
     """``share`` and ``gamma``. An infinite ``gamma`` puts all the mass at the two ends."""
     share = mean / max(w, 1.0)
     binomial = mean * (1 - share)
-    if w <= 1 or variance >= w * binomial:
+    if w <= 1 or variance >= w * binomial * (1 - 1e-12):
         return share, math.inf
     ratio = variance / binomial
     # Below this floor some of the probabilities would be negative.

@@ -1,0 +1,46 @@
+"""Which method ``transient`` takes by default."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qlib as q
+from qlib.auto import transient as policy
+
+M = q.Exponential(mean=1)
+
+
+def test_a_small_chain_is_solved_exactly():
+    result = q.transient(q.Queue(q.Poisson(1.2), M), [10], seed=1)
+    assert result.method == "exact" and result.mean_number[0] == pytest.approx(4.3742895)
+
+
+@pytest.mark.parametrize(
+    ("arrival", "scv", "method"),
+    [
+        (q.Poisson(5), 1 / 3, "reduced"),
+        (q.Poisson(5), 4, "simulation"),
+        (q.Erlang(3, mean=0.2), 1 / 3, "simulation"),
+    ],
+)
+def test_beyond_exact_the_reduced_state_is_used_only_where_it_is_good(
+    monkeypatch, arrival, scv, method
+):
+    monkeypatch.setattr(policy, "EXACT_SECONDS", 1e-9)
+    queue, times = q.Queue(arrival, q.fit_moments(1, scv), 6), [1, 2, 5]
+    result, exact = q.transient(queue, times, seed=1), q.transient(queue, times, "exact")
+    assert result.method == method
+    limit = 0.005 if method == "reduced" else 0.02
+    assert np.abs(result.mean_number - exact.mean_number).max() < limit * exact.mean_number.max()
+
+
+def test_a_general_law_is_simulated_and_not_fitted():
+    result = q.transient(q.Queue(q.Poisson(3), stats.uniform(0, 2), np.inf), [2], seed=1)
+    assert result.method == "simulation" and result.mean_number[0] == pytest.approx(3, rel=0.02)
+
+
+def test_a_rough_simulation_warns():
+    rare = q.Queue(q.Poisson(0.002), q.Deterministic(1))
+    with pytest.warns(q.ApproximationWarning, match="only within"):
+        q.transient(rare, [5], seed=1)
+    assert q.transient(rare, [5], seed=1, replications=100).details["replications"] == 100
