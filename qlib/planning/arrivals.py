@@ -95,16 +95,20 @@ class Log(Tabled):
     def plot(self, ax: "Axes | None" = None, interval: float | None = None) -> "Axes":
         """Draw the rate, and beside it the gaps against those of a Poisson process.
 
-        The two panels share the space of ``ax``, which is returned. ``interval`` is as in
-        ``summary``.
+        The rate is on ``ax``, which is returned and gives up part of its space to the gaps.
+        ``interval`` is as in ``summary``.
         """
         interval = self._interval(interval)
         ax = plots.axes(ax)
-        ax.set_axis_off()
-        left, right = ax.inset_axes((0, 0, 0.48, 1)), ax.inset_axes((0.62, 0, 0.38, 1))
+        if (space := ax.get_subplotspec()) is None:
+            right = ax.inset_axes((0.6, 0.6, 0.38, 0.3))
+        else:
+            parts = space.subgridspec(1, 2, width_ratios=[5, 4])
+            ax.set_subplotspec(parts[0])
+            right = ax.figure.add_subplot(parts[1])
         rate = self.rate(interval)
-        left.stairs(rate.values, np.append(rate.starts, rate.starts[-1] + interval), linewidth=1.5)
-        left.set(xlabel=f"time ({self.unit})", ylabel=f"arrivals per {self.unit}")
+        ax.stairs(rate.values, np.append(rate.starts, rate.starts[-1] + interval), linewidth=1.5)
+        ax.set(xlabel=f"time ({self.unit})", ylabel=f"arrivals per {self.unit}")
         gaps = np.sort(self._sliced(interval)[1])[::-1]
         if gaps.size:
             ranks = np.unique(np.geomspace(1, gaps.size, 300).astype(int))

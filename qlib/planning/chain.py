@@ -48,12 +48,24 @@ class ExactLevels(Levels):
 
     def __init__(self, day: Day) -> None:
         super().__init__(day, forward.start(day.queue, day.initial))
+        # What one run over the whole day would search a function of time with.
+        timed = any(isinstance(law, TimeVarying) for law in (day.queue.arrival, day.queue.service))
+        self._resolution = day.horizon / (4000 if timed else 50_000)
+
+    def drafts(self) -> list[Levels]:
+        """Constant rates are several times quicker to solve than a function of time."""
+        day = self.day
+        if not day.smooth:
+            return []
+        queue = replace(day.queue, arrival=Poisson(day.stepped(6)))
+        return [ExactLevels(Day(queue, day.horizon, day.interval, day.within, day.initial))]
 
     def run(self, state: Any, plan: Counts, k: int) -> tuple[float, float, Any]:
         day = self.day
         queue = replace(day.queue, servers=Schedule(day.edges[:-1], plan))
         times, weights = day.nodes[k]
-        result, after = forward.advance(queue, state, np.append(times, day.edges[k + 1]))
+        stops = np.append(times, day.edges[k + 1])
+        result, after = forward.advance(queue, state, stops, resolution=self._resolution)
         if not weights.any():
             return 1.0, 0.0, after
         return float(np.average(result.service_level(day.within)[:-1], weights=weights)), 0.0, after

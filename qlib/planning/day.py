@@ -10,6 +10,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Poisson, Schedule, TimeVarying
 from qlib.errors import TooLargeError
+from qlib.markov import ode
 from qlib.models import Queue
 from qlib.planning.search import Counts
 
@@ -36,6 +37,17 @@ class Day:
         self.edges = np.append(self.interval * np.arange(self.count), self.horizon)
         #: How many later intervals the wait of an arrival can reach into.
         self.reach = min(math.ceil(self.within / self.interval), self.count)
+        arrival = queue.arrival
+        rate = arrival.rate if isinstance(arrival, Poisson) else None
+        #: Whether the arrival rate is a function of time that may change at any moment.
+        self.smooth = isinstance(arrival, TimeVarying) or (
+            callable(rate) and not isinstance(rate, Schedule)
+        )
+        self._jumps = np.zeros(0)
+        if isinstance(rate, Schedule):
+            self._jumps = rate.steps(self.horizon)[0]
+        elif self.smooth:
+            self._jumps = np.array([p.start for p in ode.pieces(arrival, None, 1, self.edges[-1:])])
         self.nodes = [self._nodes(k) for k in range(self.count)]
         self.arrivals = np.array([weights.sum() for _, weights in self.nodes])
 
@@ -50,15 +62,16 @@ class Day:
             return arrival.rate(times)
         return np.array([arrival.rate_at(t) for t in times])
 
-    def pieces(self, k: int, smooth: int) -> Array:
-        """The ends of pieces of interval ``k``: the rate's steps, or ``smooth`` equal parts."""
+    def pieces(self, k: int, parts: int) -> Array:
+        """Cut interval ``k`` where the rate jumps, and a function of time into ``parts`` too."""
         start, end = self.edges[k : k + 2]
-        arrival = self.queue.arrival
-        rate = arrival.rate if isinstance(arrival, Poisson) else None
-        if isinstance(rate, Schedule):
-            steps = rate.steps(end)[0]
-            return np.unique([start, *steps[(steps > start) & (steps < end)], end])
-        return np.linspace(start, end, 1 + (smooth if callable(rate) or rate is None else 1))
+        jumps = self._jumps[(self._jumps > start) & (self._jumps < end)]
+        return np.union1d(jumps, np.linspace(start, end, 1 + (parts if self.smooth else 1)))
+
+    def stepped(self, parts: int) -> Schedule:
+        """The arrival rate as a step function, whose steps are the pieces of every interval."""
+        ends = np.unique(np.concatenate([self.pieces(k, parts) for k in range(self.count)]))
+        return Schedule(ends[:-1], self.rate((ends[:-1] + ends[1:]) / 2))
 
     def _nodes(self, k: int) -> tuple[Array, Array]:
         """Gauss's points in interval ``k``, and the expected arrivals that each stands for.
@@ -93,6 +106,10 @@ class Levels(ABC):
     @abstractmethod
     def run(self, state: Any, plan: Counts, k: int) -> tuple[float, float, Any]:
         """Interval ``k``'s service level and its half-width, and the state at its end."""
+
+    def drafts(self) -> list["Levels"]:
+        """Cheaper service levels that are nearly the same, on which a search can begin."""
+        return []
 
     def level(self, plan: Counts, k: int) -> tuple[float, float]:
         """The service level of interval ``k`` under ``plan``, and its 95% half-width."""

@@ -1,6 +1,7 @@
 """How many servers to have in each interval of a day (chapter 10)."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,16 +78,14 @@ def staff(
     most = min(checks.whole_or_inf("max_servers", max_servers), queue.capacity)
     guess = first_guess(day, target, most)
     levels = _levels(day, guess, method, seed, replications)
-
-    def margin(plan: Counts, k: int) -> float:
-        level, half_width = levels.level(plan, k)
-        return level - half_width - target
-
-    search = Search(margin, day.reach, most)
-    plan = search.sweep(guess)
-    if most < math.inf and any(margin(plan, k) < 0 for k in range(day.count)):
-        _check_possible(levels, int(most), target)
-    return _plan(levels, search.prune(search.repair(plan)), target)
+    stages = [*levels.drafts(), levels]
+    searches = [Search(partial(_margin, each, target), day.reach, most) for each in stages]
+    plan = searches[0].sweep(guess)
+    for stage, search in zip(stages, searches, strict=True):
+        if most < math.inf and any(search.margin(plan, k) < 0 for k in range(day.count)):
+            _check_possible(stage, int(most), target)
+        plan = search.prune(search.repair(plan))
+    return _plan(levels, plan, target)
 
 
 def assess(
@@ -195,6 +194,11 @@ def _levels(day: Day, plan: Counts, method: str, seed: Seed, replications: int |
             "Use fewer phases, or method='simulation' with unlimited capacity."
         )
     return chain.ExactLevels(day)
+
+
+def _margin(levels: Levels, target: float, plan: Counts, k: int) -> float:
+    level, half_width = levels.level(plan, k)
+    return level - half_width - target
 
 
 def _check_possible(levels: Levels, most: int, target: float) -> None:

@@ -79,8 +79,9 @@ def _arrivals(day: Day, generator: np.random.Generator, days: int) -> Array:
     law, end = arrival, day.horizon
     if varies := getattr(arrival, "varies", False):
         # Poisson arrivals are a process of rate 1 on the clock of expected arrivals.
-        times = np.unique(np.concatenate([day.pieces(k, 200) for k in range(day.count)]))
-        clock = np.append(0, np.cumsum(np.diff(times) * day.rate((times[:-1] + times[1:]) / 2)))
+        rate = day.stepped(200)
+        times = np.append(rate.starts, day.horizon)
+        clock = np.append(0, np.cumsum(np.diff(times) * rate.values))
         law, end = Poisson(1), clock[-1]
     points, more = np.zeros((days, 1)), int(day.arrivals.sum()) + 1
     while points[:, -1].min() <= end:

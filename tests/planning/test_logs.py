@@ -276,7 +276,7 @@ def test_the_poisson_check():
             log = q.read_log(pd.DataFrame({"t": times}), "t")
             assert log.summary(600)["verdict"] == verdict
             assert "verdict" in repr(log)
-        assert log.plot(interval=600).child_axes[1].get_title() == verdict
+        assert log.plot(interval=600).figure.axes[1].get_title() == verdict
 
 
 @pytest.mark.parametrize(

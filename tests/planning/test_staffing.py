@@ -61,6 +61,16 @@ def test_long_steady_intervals_need_what_erlang_c_says():
     assert plan.service_level[-1] == pytest.approx(erlang_c_level(35, 10, 3, 1 / 3), abs=1e-6)
 
 
+def test_a_function_that_jumps_is_weighted_as_its_schedule_is():
+    burst = q.Schedule([0, 1.37, 1.41], [2, 150, 2])
+    function, schedule = (
+        assess(q.Queue(q.Poisson(rate), ONE, servers=5), 4, 4, 0.2, 0.8)
+        for rate in (lambda t: 150 if 1.37 <= t < 1.41 else 2, burst)
+    )
+    assert function.arrivals == pytest.approx(schedule.arrivals)
+    assert function.service_level == pytest.approx(schedule.service_level, abs=1e-3)
+
+
 def test_closed_hours_need_nobody():
     queue = q.Queue(q.Poisson(q.Schedule([0, 4, 8], [0, 3, 0])), ONE)
     plan = q.staff(queue, 16, 4, 0, 0.8)
