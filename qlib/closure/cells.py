@@ -70,7 +70,7 @@ def slice_of(values: Array, weights: Array, count: int) -> Indices:
     # A histogram is quicker than a sort. Only the least value falls in its first bin.
     bins = np.ceil(_BINS * np.sqrt((values - least) / (most - least))).astype(np.intp)
     mass = np.bincount(bins, weights)[1:]
-    cuts = ndtr(np.linspace(-1.5, 2.75, count + 1)[1:-1]) * mass.sum()
+    cuts = ndtr(np.linspace(-1.5, 3.1, count + 1)[1:-1]) * mass.sum()
     return np.append(0, 1 + np.searchsorted(cuts, np.cumsum(mass) - mass / 2))[bins]
 
 

@@ -79,6 +79,12 @@ def test_departures_are_an_idle_time_and_one_service_apart():
     state.points[1:] = 1000
     after = serve_first(await_arrival(state, gap), service)
     assert 1000 - after.mean()[1] == pytest.approx(2, rel=2e-3)
+    # As printed, the idle time gives way to the previous service wherever that is longer.
+    previous, wait, gaps = np.random.default_rng(0).exponential([1, 2, 2], (200_000, 3)).T
+    wait[::2] = 0
+    idle = np.maximum(gaps - wait - previous, 0)
+    assert idle.mean() + 1 == pytest.approx(2, abs=0.02)
+    assert np.maximum(previous, idle).mean() + 1 == pytest.approx(2.75, abs=0.02)
 
 
 @pytest.mark.parametrize("model", MODELS)

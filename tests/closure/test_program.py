@@ -8,7 +8,7 @@ from scipy import stats
 
 import qlib as q
 from qlib.closure.cells import fit_cells, slice_of
-from qlib.closure.columns import fit_corner, generate_columns, grid_search
+from qlib.closure.columns import Basis, fit_corner, generate_columns, grid_search
 from qlib.closure.masses import PointMasses, discretise, empty
 from qlib.closure.multi import add_service, order, subtract_gap
 from qlib.closure.program import grid, solve_on_grid, summarise
@@ -133,3 +133,24 @@ def test_every_cell_keeps_its_moments(seed, components, unit):
             PointMasses(m.points, m.weights * (m.points[0] <= edge)) for m in (masses, fit)
         )
         assert products(after) == pytest.approx(products(before), rel=1e-5)
+
+
+def test_as_printed_no_column_could_enter():
+    program = summarise(cloud(0, 2))
+    basis = Basis(program)
+    assert (basis.costs @ basis.inverse @ program.columns(grid(program.axes())) >= 100).all()
+
+
+def test_as_printed_the_tolerance_is_a_tenth_of_a_row():
+    program = summarise(cloud(0, 2))
+    basis = Basis(program)
+    assert 0.001 * basis.costs @ basis.values > 0.1 * program.target.max()
+
+
+def test_as_printed_artificial_variables_can_stay_in_a_feasible_program():
+    program = summarise(cloud(2, 2))
+    basis, search = Basis(program), grid_search(program, program.axes(2))
+    basis._descend(search)
+    assert not basis.feasible()
+    basis.optimise(search)
+    assert basis.feasible()
