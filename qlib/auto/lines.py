@@ -16,10 +16,13 @@ from qlib.models import ClosedLine, Line, Network
 from qlib.results import LineState
 
 #: The most ``effort`` that the exact method may take: a few seconds.
-QUICK = 0.4
+QUICK = 0.35
 
-#: Every ``mean_number`` is to be within this share, which is to be two 95% half-widths.
+#: Every ``mean_number`` is to be within this share of the truth.
 PROMISE = 0.03
+
+#: The 95% half-width that keeps the promise, which is then 3.5 standard errors.
+ENOUGH = 0.018
 
 #: The most services that one simulation may take, over all its replications.
 MOST_SERVICES = 1e9
@@ -35,14 +38,14 @@ def choose(question: Question, model: Line | ClosedLine | Network) -> LineState:
                 pass
         exact.check_stable(model)
     state = question.ask("simulation")
-    while _spread(state) > PROMISE / 2 and "customers" not in question.options:
+    while _spread(state) > ENOUGH and "customers" not in question.options:
         customers, replications = state.details["customers"], state.details["replications"]
         room = MOST_SERVICES / (customers * replications * state.station.size)
-        growth = min(max(1.5 * (_spread(state) / (PROMISE / 2)) ** 2, 2), room)
+        growth = min(max(1.5 * (_spread(state) / ENOUGH) ** 2, 2), room)
         if growth < 2:
             break
         state = question.ask("simulation", customers=math.ceil(growth * customers), seed=state.seed)
-    if _spread(state) > PROMISE * 2 / 3:
+    if _spread(state) > ENOUGH:
         warnings.warn(
             f"method='auto' simulated, and a station's mean_number has a 95% half-width of "
             f"{_spread(state):.1%}, too wide to promise {PROMISE:.0%}. Ask for more than "

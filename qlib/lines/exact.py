@@ -198,7 +198,7 @@ def _elimination(chain: Chain) -> float:
 
 def _iteration(chain: Chain) -> float:
     """The cost of iteration, in states. Probability must spread along the longest queue."""
-    return chain.size * (0.5 + max(chain.capacities, default=1) / 30)
+    return chain.size * (0.5 + max(chain.capacities, default=1) / 50)
 
 
 def _saturated(laws: Sequence[PhaseType], capacities: Sequence[int]) -> Chain:
