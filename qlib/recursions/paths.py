@@ -56,7 +56,7 @@ def check_model(model: object) -> None:
 
 
 def _open(model: Queue | Line, customers: int, seed: int) -> SamplePath:
-    gaps = runs.draw_gaps(model, Batch(seed), customers, customers)[0]
+    gaps = runs.draw_gaps(runs.arrivals_of(model), Batch(seed), customers, customers)[0]
     state, log = _recorded(model, np.append(gaps, math.inf), customers, customers, seed)
     for i, station in enumerate(stations_of(model)):
         runs.check_trace(

@@ -113,12 +113,16 @@ def draw_services(model: Model, batch: Batch, rows: int, customers: int) -> Arra
     return np.stack([draw(batch, SERVICES + i, law, rows, customers) for i, law in laws], axis=1)
 
 
-def draw_gaps(model: Queue | Line, batch: Batch, rows: int, customers: int) -> Array:
+def arrivals_of(model: Queue | Line) -> Any:
+    """What ``draw_gaps`` draws from. A rate that changes is tabulated here, once for a run."""
+    return events.Epochs(model) if isinstance(model, Line) and changes(model) else model.gap
+
+
+def draw_gaps(arrivals: Any, batch: Batch, rows: int, customers: int) -> Array:
     """Gaps between offered arrivals: replications by ``rows``."""
-    if isinstance(model, Queue) or not changes(model):
-        return draw(batch, GAPS, model.gap, rows, customers)
-    epochs = events.Epochs(model).draw(batch.generator(GAPS), batch.size, rows)
-    return np.diff(epochs, prepend=0.0)
+    if isinstance(arrivals, events.Epochs):
+        return np.diff(arrivals.draw(batch.generator(GAPS), batch.size, rows), prepend=0.0)
+    return draw(batch, GAPS, arrivals, rows, customers)
 
 
 def changes(model: Queue | Line) -> bool:

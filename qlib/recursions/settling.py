@@ -154,7 +154,9 @@ def _throughput(line: Line, pausing: bool, rival: float, warmup: float) -> tuple
         rate = (exits[-1] - exits[0]) / (times[-1] - times[0])
         misses = np.diff(exits) - rate * np.diff(times)
         error = misses.std(ddof=1) * math.sqrt(20) / (times[-1] - times[0])
-        if abs(rate - rival) > 8 * error or stretch > budget or error < 1e-9 * rate:
+        # A refusal quotes the throughput, so it is then wanted to three digits.
+        clear = rate - rival > 8 * error or (rival - rate > 8 * error and error < 1e-3 * rate)
+        if clear or stretch > budget or error < 1e-9 * rate:
             return float(rate), float(error)
         stretch *= 3
 

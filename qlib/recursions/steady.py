@@ -12,7 +12,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.errors import ModelError, TooLargeError
 from qlib.models import Line, Model, Queue
-from qlib.recursions import events, runs
+from qlib.recursions import events, events_steady, runs
 from qlib.recursions.layout import UNLIMITED, is_poisson, is_varied, layout_of, stations_of
 from qlib.recursions.network import ADMITTED, LEFT, LOST, WAITED
 from qlib.recursions.replications import Replications, half_width
@@ -69,7 +69,7 @@ def steady_state(
         By default 20. A single one is cut into 20 stretches to get half-widths.
     customers
         How many departures from station 0 each replication measures. By default 100,000, or more
-        if the model is slow to settle.
+        if the model is slow to settle, within a budget of 200 million services in all.
     warmup
         How many departures each replication lets pass first. By default, enough to forget the
         empty start, by an estimate from the load and the variability.
@@ -82,18 +82,17 @@ def steady_state(
     >>> round(q.steady_state(queue, method="simulation", seed=1).mean_wait, 2)
     0.5
     """
-    if events.needed(model):
-        from qlib.recursions import events_steady
-
-        if warmup is not None:
-            raise ModelError(
-                f"The warm-up of {model!r} is set by the simulation: leave warmup out."
-            )
-        options = {"workers": workers, "executor": executor, "antithetic": antithetic}
-        options["progress"] = progress
-        assert isinstance(model, Queue)
+    if isinstance(model, Queue) and events.needed(model):
         return events_steady.steady_state(
-            model, seed=seed, replications=replications, customers=customers, **options
+            model,
+            seed=seed,
+            replications=replications,
+            customers=customers,
+            warmup=warmup,
+            workers=workers,
+            executor=executor,
+            antithetic=antithetic,
+            progress=progress,
         )
     count = 20 if replications is None else replications
     plan = Replications.checked(seed, count, workers, executor, antithetic, progress, fewest=1)
@@ -135,9 +134,10 @@ def _lengths(model: Model, count: int, warmup: Any, customers: Any) -> tuple[int
     if warmup is None:
         warmup = math.ceil(WARMUP * settles) + 100
         if warmup * cost * min(count, 20) > MOST_SERVICES:
+            instead = ", or try method='exact'" if isinstance(model, Queue | Line) else ""
             raise TooLargeError(
-                f"This model needs about {warmup * cost:.2g} events to forget its empty start, in "
-                "every replication. Use method='exact', or set warmup= to simulate it anyway."
+                f"This model needs about {warmup * cost:.2g} events to forget its start, in every "
+                f"replication. Set warmup= to simulate it anyway{instead}."
             )
     return warmup, customers
 

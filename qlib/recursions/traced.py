@@ -39,7 +39,7 @@ from qlib.recursions.streams import Batch
 TOTAL_FLOW, LAST_EXIT = 0, 1
 
 
-@dataclass(frozen=True)
+@dataclass
 class Traced:
     """The first ``customers`` of a queue or a line, after ``initial`` others.
 
@@ -52,6 +52,9 @@ class Traced:
     initial: int = 0
     overtaken: bool = False
     first_gap: bool = False
+
+    def __post_init__(self) -> None:
+        self._arrivals = runs.arrivals_of(self.model)
 
     def run(self, batch: Batch, measure: int = -1) -> tuple[Array, Array, Array, Array]:
         """Flow times, last exits, the terms of the derivative of ``measure``, and total services.
@@ -90,7 +93,7 @@ class Traced:
 
     def _gaps(self, batch: Batch, layout: Layout, rows: int) -> Array:
         """The gaps, after one of 0 for each initial customer."""
-        gaps = runs.draw_gaps(self.model, batch, rows, self.customers)
+        gaps = runs.draw_gaps(self._arrivals, batch, rows, self.customers)
         if not self.first_gap and not (layout.pausing and self.initial == layout.capacity[0]):
             gaps[:, 0] = 0
         return np.hstack([np.zeros((batch.size, self.initial)), gaps]) if self.initial else gaps
