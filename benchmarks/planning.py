@@ -25,7 +25,7 @@ def reading(folder: Path) -> list[list[object]]:
     spelling = "%d.%m.%Y %H:%M:%S"
     dialect = {"sep": ";", "decimal": ",", "encoding": "cp1252"}
     frame.to_csv(german, index=False, date_format=spelling, **dialect)
-    frame[: ROWS // 20].to_excel(workbook, index=False)
+    frame[: ROWS // 10].to_excel(workbook, index=False)
     told = partial(pd.read_csv, parse_dates=["arrival"])
     rows = []
     for name, path, count, peer in [
@@ -36,7 +36,7 @@ def reading(folder: Path) -> list[list[object]]:
             ROWS,
             partial(told, date_format=spelling, **dialect),
         ),
-        ("xlsx", workbook, ROWS // 20, pd.read_excel),
+        ("xlsx", workbook, ROWS // 10, pd.read_excel),
     ]:
         ours = seconds(partial(q.read_log, path, "arrival", "talk"), 1)
         rows.append([name, count, ours, ours / seconds(partial(peer, path), 1)])

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 import qlib as q
 from benchmarks.harness import DATA, report, table
+from qlib.exact.steady import estimated_seconds
 
 MODELS = 20
 
@@ -26,11 +27,11 @@ METHODS = {
 LONG = {
     "flow_times": {"replications": 500_000},
     "transient": {"replications": 40_000},
-    "steady queue": {"replications": 20, "customers": 2_000_000},
+    "steady queue": {"replications": 20, "customers": 3_000_000},
     "steady line": {"replications": 20, "customers": 500_000},
 }
 
-Case = tuple[Any, Callable[..., Any], dict[str, float]]
+Case = tuple[Any, partial[Any], dict[str, float]]
 
 
 def scv(rng: np.random.Generator, low: float = 0.3, high: float = 6) -> float:
@@ -83,7 +84,7 @@ def errors(result: Any, reference: Any) -> dict[str, float]:
     return {"error": found.iloc[0], "p_wait_error": found["p_wait"] if waits else np.nan}
 
 
-def measure(question: str, ask: Callable[..., Any]) -> Iterator[dict[str, Any]]:
+def measure(question: str, ask: partial[Any]) -> Iterator[dict[str, Any]]:
     """A row for each method that takes the model."""
     runs = {}
     for label in ["exact", *METHODS[question], "simulation", "auto"]:
@@ -91,6 +92,8 @@ def measure(question: str, ask: Callable[..., Any]) -> Iterator[dict[str, Any]]:
         options: dict[str, Any] = {"variant": variant[0]} if variant else {}
         if method in ("particles", "simulation", "auto"):
             options["seed"] = 1
+        if (question, method) == ("steady queue", "exact") and estimated_seconds(*ask.args) > 15:
+            continue
         start = time.process_time()
         try:
             runs[label] = ask(method=method, **options), time.process_time() - start
@@ -111,7 +114,7 @@ def main() -> None:
         question, rng = list(METHODS)[seed], np.random.default_rng([11, seed])
         for case in tqdm(range(MODELS), question):
             model, ask, facts = make(rng)
-            if case < 2:
+            if case == 0:
                 list(measure(question, ask))  # so that no compilation or import is timed
             about = {"question": question, "case": case, "model": model.kendall} | facts
             rows += [about | row for row in measure(question, ask)]

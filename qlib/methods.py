@@ -65,6 +65,7 @@ class Method:
 
 
 _ANY = "servers unlimited capacity general"
+_FIRST = "only the first station may have unlimited room"
 
 # fmt: off
 METHODS = [
@@ -86,7 +87,8 @@ METHODS = [
            f"{_ANY} trace time communication initial"),
 
     Method("transient", Queue, "surrogate", "surrogate.solve:transient",
-           "servers capacity ~general time initial", "exponential service, or one server"),
+           "servers unlimited capacity ~general time initial",
+           "exponential service, or one server"),
     Method("transient", Queue, "exact", "exact.forward:transient",
            "servers unlimited capacity patience time schedule state initial",
            "exponential patience"),
@@ -102,9 +104,10 @@ METHODS = [
     Method("steady_state", Queue, "simulation", "recursions.steady:steady_state",
            f"{_ANY} patience state"),
     Method("steady_state", Line, "decomposition", "lines.decomposition:steady_state",
-           "capacity ~general", "Poisson arrivals"),
-    Method("steady_state", Line, "windows", "lines.windows:steady_state", "capacity ~general"),
-    Method("steady_state", Line, "exact", "lines.exact:steady_state", "capacity"),
+           "capacity ~general", f"Poisson arrivals; {_FIRST}"),
+    Method("steady_state", Line, "windows", "lines.windows:steady_state",
+           "capacity ~general", _FIRST),
+    Method("steady_state", Line, "exact", "lines.exact:steady_state", "capacity", _FIRST),
     Method("steady_state", Line, "simulation", "recursions.steady:steady_state",
            f"{_ANY} communication"),
     Method("steady_state", ClosedLine, "simulation", "recursions.steady:steady_state", _ANY),

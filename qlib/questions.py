@@ -73,6 +73,7 @@ def transient(
     options
         ``surrogate`` and ``reduced`` take ``variant="paper"`` or ``"refined"``. ``simulation``
         takes ``seed``, ``replications``, ``workers`` and ``executor``, and so does ``auto``.
+        ``resolution`` is the length of the shortest burst to look for in a function of time.
 
     Examples
     --------

@@ -5,6 +5,7 @@ import csv
 import datetime
 import io
 import os
+import re
 import unicodedata
 import warnings
 import zipfile
@@ -23,6 +24,8 @@ from qlib.errors import ModelError, TooLargeError
 
 #: The largest file that is read, in bytes. A workbook is measured unpacked.
 MAX_BYTES = 10**9
+#: From this unpacked size, a workbook is read by calamine and not by openpyxl.
+LARGE_WORKBOOK = 10**6
 #: The header must be among this many first rows.
 HEADER_ROWS = 100
 
@@ -171,6 +174,8 @@ def _text(cell: Any) -> str:
         return cell
     if cell is None or cell is pd.NA or cell != cell:
         return ""
+    if type(cell) is datetime.date:  # calamine's form of midnight
+        return f"{cell} 00:00:00"
     if isinstance(cell, datetime.timedelta):
         whole, fraction = divmod(abs(cell), datetime.timedelta(seconds=1))
         sign, (hours, rest) = "-" * (cell.days < 0), divmod(whole, 3600)
@@ -181,14 +186,18 @@ def _text(cell: Any) -> str:
 
 def _from_workbook(data: bytes, names: Sequence[str], sheet: str | None) -> list[Column]:
     import openpyxl
+    import python_calamine
+
+    def numbered(values: Iterable[Sequence[Any]]) -> Rows:
+        return enumerate(([_text(cell) for cell in row] for row in values), start=1)
 
     def rows(title: str) -> Rows:
         book[title].reset_dimensions()  # some programs record a wrong size
-        values = book[title].iter_rows(values_only=True)
-        return enumerate(([_text(cell) for cell in row] for row in values), start=1)
+        return numbered(book[title].iter_rows(values_only=True))
 
     try:
-        _check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        _check_size(size := sum(part.file_size for part in archive.infolist()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles, which are not used
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -200,9 +209,30 @@ def _from_workbook(data: bytes, names: Sequence[str], sheet: str | None) -> list
             }
             if len(full := [title for title in titles if likeness[title][0] == len(names)]) > 1:
                 raise ModelError(f"The sheets {full} all have these columns. Choose with sheet=.")
-            return _collect(rows(max(titles, key=likeness.__getitem__)), names, "")
-    except (zipfile.BadZipFile, KeyError, OSError, ParseError) as error:
+            title = max(titles, key=likeness.__getitem__)
+            if size < LARGE_WORKBOOK or not _is_plain(archive):
+                return _collect(rows(title), names, "")
+        quick = python_calamine.load_workbook(io.BytesIO(data)).get_sheet_by_name(title)
+        return _collect(numbered(quick.to_python(skip_empty_area=False)), names, "")
+    except (
+        zipfile.BadZipFile,
+        KeyError,
+        OSError,
+        ParseError,
+        python_calamine.CalamineError,
+    ) as error:
         raise ModelError(f"The file is a zip archive, but no sound xlsx file: {error}") from None
+
+
+def _is_plain(archive: zipfile.ZipFile) -> bool:
+    """Whether calamine, the quick reader, suits a workbook.
+
+    It reads an error such as #N/A as an empty cell, and stores all the columns up to the last.
+    """
+    parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+    return not any(
+        b' t="e"' in part or re.search(rb' r="(?:[A-Z]{3}|[C-Z][A-Z])', part) for part in parts
+    )
 
 
 def _encodings(data: bytes) -> list[str]:

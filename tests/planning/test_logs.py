@@ -68,7 +68,24 @@ def test_the_column_name_settles_the_code_page(saved, name, page):
     assert q.read_log(saved(f"{name}\n1\n3,5\n", page), name).arrival_times.tolist() == [0, 2.5]
 
 
-def test_workbook(tmp_path):
+@pytest.fixture(params=[0, 10**9], ids=["large", "small"])
+def either_reader(request, monkeypatch):
+    monkeypatch.setattr("qlib.planning.tables.LARGE_WORKBOOK", request.param)
+
+
+def test_midnight_and_error_cells_in_a_workbook(tmp_path, either_reader):
+    book = openpyxl.Workbook()
+    for cell in ["arrival", dt.datetime(2024, 3, 4, 23, 59, 59, 250000), dt.datetime(2024, 3, 5)]:
+        book.active.append([None, cell])
+    book.save(path := tmp_path / "calls.xlsx")
+    assert q.read_log(path, "arrival").arrival_times.tolist() == [0, 0.75]
+    book.active.append([None, "#N/A"])
+    book.save(path)
+    with pytest.raises(q.ModelError, match=r"row 4.*#N/A"):
+        q.read_log(path, "arrival")
+
+
+def test_workbook(tmp_path, either_reader):
     book = openpyxl.Workbook()
     book.active.append(["Notes"])
     sheet = book.create_sheet("March")
