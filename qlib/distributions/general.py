@@ -191,7 +191,8 @@ def as_distribution(name: str, value: Any) -> Distribution:
         return value
     if all(hasattr(value, method) for method in ("support", "cdf", "moment")):
         try:
-            return SciPyDistribution(value)
+            # A histogram, or a table of values, has no parameters and comes unfrozen.
+            return SciPyDistribution(value() if getattr(value, "numargs", 1) == 0 else value)
         except TypeError:
             raise ModelError(
                 f"{name} needs its parameters, as in scipy.stats.gamma(2, scale=1.5)."

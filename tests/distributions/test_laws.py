@@ -65,6 +65,15 @@ def test_data_as_distributions():
         q.Trace([1, 2]).sample(3)
 
 
+def test_scipy_laws_made_from_data():
+    histogram = stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3.0]), density=False)
+    table = stats.rv_discrete(values=([1, 3], [0.75, 0.25]))
+    for source, second in [(histogram, 10 / 3), (table, 3)]:
+        law = as_distribution("service", source)
+        assert [law.mean(), law.moment(2)] == pytest.approx([1.5, second])
+        assert law.sample(4000, seed=1).mean() == pytest.approx(1.5, abs=0.06)
+
+
 def test_schedule_steps_and_cycles():
     schedule = q.Schedule([0, 1], [10, 0], period=2)
     assert list(schedule([0, 0.99, 1, 1.99, 2, 5])) == [10, 10, 0, 0, 10, 0]
