@@ -93,11 +93,11 @@ def flow_curves(walk: Walk) -> Iterator[tuple[Array, Array]]:
         mass[0] -= at_zero
         rest = add(Lattice(h, wait.start, mass), service)
         borders = h * (np.arange(rest.start, rest.stop + 1) - 0.5)
-        x = np.union1d(borders[1:], own_x) if at_zero else borders.clip(0)
+        x = np.union1d(borders[1:], own_x) if at_zero else borders
         p = np.interp(x, borders, _running(rest.mass))
         p += (at_zero - half_cell) * np.interp(x, own_x, own_p)
         p += half_cell * np.interp(x - h / 4, own_x, own_p)
-        yield x, p
+        yield x.clip(own_x[0]), p
 
 
 def busy_for_good(walk: Walk) -> float:

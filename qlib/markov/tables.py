@@ -36,7 +36,7 @@ def tabulate(law: Distribution) -> Table:
         atoms = np.unique(law.samples)
         below = law.cdf(atoms)
     else:
-        x = np.maximum.accumulate(law.quantile(LEVELS))
+        x = np.maximum.accumulate(_quantiles(law))
         x = np.minimum(x, x[np.isfinite(x)][-1])
         atoms = np.unique(x)
         below = law.cdf(atoms * (1 + 1e-12))
@@ -44,3 +44,13 @@ def tabulate(law: Distribution) -> Table:
             lowest = min(law.quantile(0), x[0])
             return Table(law, np.r_[lowest, x, x[-1]], np.r_[0, LEVELS, 1], None)
     return Table(law, np.repeat(atoms, 2), np.r_[0, np.repeat(below[:-1], 2), 1], atoms)
+
+
+def _quantiles(law: Distribution, levels: Array = LEVELS) -> Array:
+    """SciPy's search fails at a few levels of some discrete laws, such as zipf. Those give 0."""
+    try:
+        return law.quantile(levels)
+    except RuntimeError:
+        if levels.size == 1:
+            return np.zeros(1)
+        return np.concatenate([_quantiles(law, some) for some in np.array_split(levels, 2)])

@@ -32,3 +32,9 @@ def test_a_discrete_table_has_the_jumps(source, atoms):
     table = tabulate(law)
     assert table.atoms.tolist() == atoms
     assert table.variance() == pytest.approx(law.variance())
+
+
+def test_levels_that_scipy_cannot_invert_are_passed_over():
+    table = tabulate(as_distribution("law", stats.zipf(4)))
+    assert table.atoms[:3].tolist() == [1, 2, 3]
+    assert table.variance() == pytest.approx(stats.zipf(4).var(), rel=1e-2)
