@@ -73,6 +73,9 @@ def main():
         queue = example(capacity)
         spent = [seconds(lambda m=queue, v=v: solve(m, v, times)) for v in (*VARIANTS, None)]
         costs.append([f"{capacity:,}", *errors(queue, times)[::2], *spent])
+    flood = waves(100, math.inf, 2, 4)
+    spread = solve(flood).details["states"]
+    quick, slow = (seconds(lambda v=v: solve(flood, v), 2) for v in ("paper", None))
     report(
         __file__,
         "Errors in percent of the exact peak, from an empty start over 24 mean services. The "
@@ -92,6 +95,9 @@ def main():
             ],
             costs,
         ),
+        f"With 100 servers at a load of 2 and no limit on capacity, the probability spreads over "
+        f"{spread:,} states. The paper's variant then takes {quick:.2g} s and the exact solver "
+        f"{slow:.2g} s, or {slow / quick:.0f} times as long.",
     )
 
 

@@ -41,7 +41,8 @@ class Solver:
         self.spent, self.most_states = 0.0, 0
         #: The state at the end of the last run, before any change of servers at that instant.
         self.last: State
-        self._margin, self._span = _MARGIN, 0.0
+        #: The least margin and the length of the next leg, and how fast the legs lengthen.
+        self._margin, self._span, self._growth = _MARGIN, 0.0, 4.0
         self._chain: Chain | None = None
         self._used = b""
         self._laws: dict[tuple[str, int], Array] = {}
@@ -96,7 +97,7 @@ class Solver:
         span = self._span or (EVENTS / pace if pace else math.inf)
         end = piece.end if start + 1.5 * span > piece.end else start + max(span, 1e-15 * start)
         stops = np.append(wanted[wanted <= end], end)
-        cost = min(stepper.explicit_cost(end - start, stops.size), stepper.implicit_cost())
+        cost = stepper.cost(end - start, stops.size)
         # The extra states after a shift ends are soon gone, so they say nothing of the future.
         passing = window.busy_range[1] > piece.servers or not self.arrivals
         rest = min(stepper.explicit_cost(remaining), pieces * stepper.implicit_cost())
@@ -107,22 +108,35 @@ class Solver:
             return State(time, *window.states, mass, state.lost + abs(p[LEAKED]))
 
         good, done = (start, np.append(window.spread(state), [0.0, 0.0])), 0
-        for time, p, stop in stepper.steps(good[1], start, stops):
+        for count, (time, p, stop) in enumerate(stepper.steps(good[1], start, stops)):
+            events, used = pace * (time - start), stepper.cost(time - start, done, count - done)
+            self._afford(used, p.size - 2)
             # Over very many events, rounding alone leaks a little.
-            if abs(p[LEAKED]) > LEAK + 1e-18 * pace * (time - start):
+            if abs(p[LEAKED]) > LEAK * min(100, 1 + 1e-5 * events):
                 self._chain = None
-                if good[0] - start <= (end - start) / 8:
+                if good[0] - start <= (end - start) / 8 or events > 1e7:
                     self._margin = 2 * margin
-                self._span = max(good[0] - start, (time - start) / 2)
+                self._span, self._growth = max(good[0] - start, (time - start) / 2), 1.0
                 break
             good = time, p
             if stop and done < stops.size - 1:
                 done += 1
                 yield reached(*good)
         else:
-            self._margin, self._span = max(_MARGIN, self._margin * 3 // 4), min(4 * span, 1e300)
-        self.spent += 1e-3 + min(cost, stepper.explicit_cost(time - start, done))
-        return reached(*good).trimmed(), wanted[done:]
+            self._margin = max(_MARGIN, self._margin * 3 // 4)
+            self._growth = min(1.5 * self._growth, 4.0)
+            self._span = min(self._growth * span, 1e300)
+        self.spent += 1e-3 + used
+        after = reached(*good).trimmed()
+        if piece.steady and self._runs_away(state, after):
+            self._afford(used * (piece.end - after.time) / (after.time - start) / 4, p.size - 2)
+        return after, wanted[done:]
+
+    def _runs_away(self, before: State, after: State) -> bool:
+        """Whether a long queue is growing with nothing to stop it, so that each leg costs alike."""
+        laws = self.queue.arrival, self.queue.service
+        held = self.patience or self.queue.capacity < math.inf or None in map(in_time, laws)
+        return self.arrivals and not held and after.waiting.min() > before.waiting.min() > 1000
 
     def _afford(self, seconds: float, states: int) -> None:
         if self.spent + seconds > self.budget:

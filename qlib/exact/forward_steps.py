@@ -18,6 +18,8 @@ from qlib.markov.servers import Counts
 
 #: The mean number of events in one series of uniformisation, kept far from underflow.
 EVENTS = 400
+#: How many steps the implicit method usually takes over one span.
+_STEPS = 250
 
 
 class Stepper:
@@ -40,13 +42,15 @@ class Stepper:
         #: The greatest rate at which any state is left.
         self.pace = float(self.leaving.max())
         self.band = chain.bandwidth()
+        # Uniformisation's cost is certain, so the implicit method must promise a clear gain.
+        self._doubt = 4 if steady else 1
 
     def explicit_cost(self, span: float, stops: int = 1) -> float:
         """Roughly the seconds that uniformisation or Runge-Kutta takes over ``span``."""
         work = self.rates.size + self.chain.size
         if self.steady:
             return 1e-9 * work * (1.5 * self.pace * span + 20 * stops)
-        return 1e-9 * (3 * work + 15_000) * (4 * self.pace * span + 200)
+        return 1e-9 * (3 * work + 25_000) * (4 * self.pace * span + 200)
 
     def implicit_cost(self) -> float:
         """Roughly the seconds that the implicit method takes over any one span."""
@@ -55,17 +59,22 @@ class Stepper:
             return math.inf
         evaluation = 3 * self.rates.size + 10_000
         step = 2 * evaluation + size * (6 * band + 80) + 30_000
-        return 1e-9 * (500 * step + 50 * band * (2 * evaluation + size * band))
+        return 1e-9 * (_STEPS * step + 30 * band * (2 * evaluation + size * band))
+
+    def cost(self, span: float, stops: int, steps: int = _STEPS) -> float:
+        """Roughly the seconds of the cheaper method, if the implicit one takes so many steps."""
+        implicit = self.implicit_cost() * max(self._doubt, steps / _STEPS)
+        return min(self.explicit_cost(span, stops), implicit)
 
     def steps(self, p: Array, start: float, stops: Array) -> Iterator[tuple[float, Array, bool]]:
         """What ``ode.steps`` yields, by the cheapest method."""
         span, chain = float(stops[-1]) - start, self.chain
-        implicit = self.implicit_cost() < self.explicit_cost(span, stops.size)
+        implicit = self._doubt * self.implicit_cost() < self.explicit_cost(span, stops.size)
         if (self.steady and not implicit) or self.pace == 0:
             return self._uniformised(p, start, stops)
         options: dict = {"max_step": math.inf if self.steady else span / 4}
         if implicit:
-            options |= {"lband": self.band, "uband": self.band, "rtol": 1e-9}
+            options |= {"lband": self.band, "uband": self.band, "rtol": 1e-8}
         else:
             # At the edge of its stability the method would fill the empty states with noise.
             longest = min(options["max_step"], 1.5 / self.pace)

@@ -41,7 +41,8 @@ def service_level(
         ahead = timeline[first[group[0][0]] : last[group[0][0]] + 1]
         waiting = {}
         for i, state in group:
-            state = replace(state, mass=state.mass.sum(axis=1, keepdims=True))
+            # Over very many events, rounding lets the total drift from 1.
+            state = replace(state, mass=state.mass.sum(axis=1, keepdims=True) / state.mass.sum())
             state = state.where(state.busy + state.waiting < queue.capacity).trimmed()
             free = state.busy < ahead[0].servers
             levels[i] = state.mass[free].sum()

@@ -176,7 +176,7 @@ def _point(edges: Array, number: int) -> Array:
 
 def _scales(edges: Array, phases: int) -> Array:
     """How large each moment is beside its block's probability, for the control of errors."""
-    return np.tile(np.minimum(np.diff(edges), 100)[:, None] ** np.arange(3), phases).ravel()
+    return np.tile(np.minimum(np.diff(edges), 100.0)[:, None] ** [0.0, 1.0, 2.0], phases).ravel()
 
 
 def _options(scales: Array, block_size: int) -> dict[str, Any]:

@@ -225,7 +225,7 @@ def test_unlimited_servers_hold_a_poisson_number(load):
 def test_settles_to_erlang_a_and_erlang_c():
     impatient = exact(q.Queue(q.Poisson(102), M, 100, patience=M), [50])
     assert impatient.p_all_busy[0] == pytest.approx(0.5917186)
-    patient = exact(q.Queue(q.Poisson(143), M, 144), [1e9])
+    patient = exact(q.Queue(q.Poisson(143), M, 144), [1e12])
     assert patient.p_all_busy[0] == pytest.approx(0.901283301371)
     for within in (0, 2, 1e6):
         level = 1 - 0.901283301371 * math.exp(-within)
@@ -289,6 +289,11 @@ def test_the_unit_of_time_does_not_matter(power, staff, initial):
 def test_a_huge_chain_is_refused(queue):
     with pytest.raises(q.TooLargeError, match="simulation"):
         exact(queue, [1000])
+
+
+def test_an_endless_overload_is_refused():
+    with pytest.raises(q.TooLargeError, match="budget"):
+        exact(q.Queue(q.Poisson(2), M), [1e9])
 
 
 def test_other_patience_is_refused():
