@@ -1,5 +1,9 @@
-"""Accuracy and cost of the methods for lines with blocking."""
+"""Accuracy and cost of the methods for lines with blocking.
 
+With ``--all`` the decomposition is tried on 200 random lines instead of the first 30.
+"""
+
+import sys
 import time
 from functools import partial
 
@@ -52,31 +56,30 @@ def exact_chains() -> str:
 def growth() -> str:
     rows = []
     for name, cycle in (("Equal", [4]), ("Uneven", np.random.default_rng(0).uniform(3, 6, 100))):
-        for method in ("windows", "decomposition"):
-            lines = [make_line(3, [4] * n, np.resize(cycle, n), [2] * n) for n in (10, 100)]
-            short = seconds(partial(q.steady_state, lines[0], method))
-            state, long = timed(lines[1], method=method)
-            sweeps = q.steady_state(lines[0], method).iterations, state.iterations
-            rows.append([name, method, short, long, long / short, "{} and {}".format(*sweeps)])
-    return table(["Stations", "Method", "10: seconds", "100: seconds", "Ratio", "Sweeps"], rows)
+        lines = [make_line(3, [4] * n, np.resize(cycle, n), [2] * n) for n in (10, 100)]
+        short = seconds(partial(q.steady_state, lines[0], "windows"))
+        state, long = timed(lines[1], method="windows")
+        sweeps = q.steady_state(lines[0], "windows").iterations, state.iterations
+        rows.append([name, short, long, long / short, "{} and {}".format(*sweeps)])
+    return table(["Stations", "10: seconds", "100: seconds", "Ratio", "Sweeps"], rows)
 
 
 def random_lines() -> tuple[str, str]:
-    solved = []
-    for seed in range(200):
+    solved, count = [], 200 if "--all" in sys.argv else 30
+    for seed in range(count):
         try:
             solved.append(timed(random_line(seed), method="decomposition"))
         except q.ConvergenceError:
             continue
     summary = (
-        f"The decomposition solves {len(solved)} of 200 seeded random lines (2 to 10 stations, "
+        f"The decomposition solves {len(solved)} of {count} seeded random lines (2 to 10 stations, "
         f"capacities 1 to 8, SCVs 0.25 to 8), in at most {max(s.iterations for s, _ in solved)} "
         f"rounds and a median of {np.median([cost for _, cost in solved]):.2f} seconds."
     )
     errors: dict[str, list[np.ndarray]] = {"decomposition": [], "windows": [], "auto": []}
-    for seed in range(10):
+    for seed in range(4):
         line = random_line(seed)
-        truth = q.steady_state(line, "simulation", seed=1000 + seed, customers=250_000)
+        truth = q.steady_state(line, "simulation", seed=1000 + seed, customers=100_000)
         for method, found in errors.items():
             state = q.steady_state(line, method, **({"seed": seed} if method == "auto" else {}))
             found.append(100 * np.abs(state.mean_number / truth.mean_number - 1))
@@ -96,11 +99,11 @@ def main() -> None:
         accuracy(),
         "`exact` against the stored exact values, which have six decimals:",
         exact_chains(),
-        "Cost against length, with capacity 4, SCV 2, arrival rate 3, and service rates of 4 "
+        "The cost of `windows`, with capacity 4, SCV 2, arrival rate 3, and service rates of 4 "
         "(equal) or 3 to 6 (uneven). A sweep's cost is in proportion to the length.",
         growth(),
-        summary + " On the first ten, these are the errors of `mean_number` against a simulation "
-        "of five million customers, whose own error is included:",
+        summary + " On the first four, these are the errors of `mean_number` against a simulation "
+        "of two million customers, whose own error is included:",
         uneven,
     )
 
