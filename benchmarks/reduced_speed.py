@@ -1,6 +1,7 @@
 """The speed of a queue's steady state: exact beside most-queue, and the two reduced variants."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from most_queue.random.map_ph import MAPParams, PHParams
@@ -16,12 +17,19 @@ def four_phases(mean: float, cv: float) -> q.PhaseType:
     return q.fit_moments(1, cv**2, third).scaled(mean)
 
 
+def four_branches(mean: float, cv: float) -> q.PhaseType:
+    """A hyperexponential: each branch of the balanced fit, split into a faster and a slower."""
+    fit = q.fit_moments(mean, (1 + cv**2) * 0.9 - 1)
+    means = np.kron(-1 / fit.generator.diagonal(), [2 / 3, 4 / 3])
+    return q.HyperExponential(np.kron(fit.alpha, [0.5, 0.5]), 1 / means)
+
+
 def two_phase_queue(servers: int) -> q.Queue:
     return q.Queue(q.fit_moments(1 / (0.9 * servers), 2), q.fit_moments(1, 4), servers)
 
 
-def four_phase_queue(servers: int, room: float, cvs: tuple[float, float] = (2, 2)) -> q.Queue:
-    gap, service = four_phases(1 / (0.9 * servers), cvs[0]), four_phases(1, cvs[1])
+def four_phase_queue(servers: int, room: float, cv: float = 2, law: Any = four_phases) -> q.Queue:
+    gap, service = law(1 / (0.9 * servers), cv), law(1, cv)
     return q.Queue(gap, service, servers, room * servers)
 
 
@@ -43,13 +51,13 @@ def beside_the_peer(servers: int) -> list[object]:
     return [servers, ours, theirs, theirs / ours, difference]
 
 
-def beside_the_sweep(room: float, cvs: tuple[float, float]) -> list[object]:
-    queue, swept = four_phase_queue(256, room, cvs), []
+def beside_the_sweep(room: float, cv: float, law: Any) -> list[object]:
+    queue, swept = four_phase_queue(256, room, cv, law), []
     slow = seconds(lambda: swept.append(q.steady_state(queue, "reduced", variant="paper")), 1)
     fast = seconds(partial(q.steady_state, queue, "reduced"))
     rounds = q.steady_state(queue, "reduced").iterations
     return [
-        f"{cvs[0]}, {cvs[1]}",
+        f"{queue.service.kendall}, cv {cv}",
         f"{queue.capacity}",
         swept[0].iterations,
         slow,
@@ -68,7 +76,8 @@ def growth(servers: int) -> list[object]:
 def main() -> None:
     for variant in ("paper", "refined"):
         q.steady_state(four_phase_queue(2, np.inf), "reduced", variant=variant)
-    cases = [(2, (2, 2)), (np.inf, (2, 2)), (2, (3, 3)), (2, (0.5, 0.5))]
+    cases = [(room, 2, law) for law in (four_branches, four_phases) for room in (2, np.inf)]
+    cases += [(2, 3, four_phases), (2, 0.5, four_phases)]
     report(
         __file__,
         'CPU seconds of `steady_state(method="exact")` and of `MapPhCCalc` in most-queue 2.9, on '
@@ -82,10 +91,10 @@ def main() -> None:
         "with four phases in each law. The target is a ratio of 30. Erlang laws, in the last "
         "row, are the sweep's best case.",
         table(
-            ["Cv of gap, service", "Capacity", "Sweeps", "Seconds", "Rounds", "Seconds", "Ratio"],
+            ["Both laws", "Capacity", "Sweeps", "Seconds", "Rounds", "Seconds", "Ratio"],
             [beside_the_sweep(*case) for case in cases],
         ),
-        "The refined variant's cost as the servers grow, with both coefficients of variation 2. "
+        "The refined variant's cost as the servers grow, with the Coxian laws of cv 2. "
         "The targets are linear growth, and about a second at 4,096.",
         table(
             ["Servers", "Seconds, capacity 2c", "Microseconds a server", "Seconds, unlimited"],
