@@ -84,7 +84,7 @@ def check() -> None:
 
 
 def bench(*names: str) -> None:
-    known = sorted({path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")} - {"harness"})
+    known = sorted(p.stem for p in ROOT.glob("benchmarks/*.py") if b"__main__" in p.read_bytes())
     if unknown := set(names) - set(known):
         sys.exit(f"No benchmark is named {unknown.pop()}. There are: {', '.join(known)}.")
     set_up("book", "benchmarks")

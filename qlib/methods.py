@@ -88,10 +88,10 @@ METHODS = [
 
     Method("transient", Queue, "surrogate", "surrogate.solve:transient",
            "servers unlimited capacity ~general time initial",
-           "exponential service, or one server"),
+           "exponential service, or one server; no service_level"),
     Method("transient", Queue, "exact", "exact.forward:transient",
            "servers unlimited capacity patience time schedule state initial",
-           "exponential patience"),
+           "exponential patience; no service_level if service is state-dependent"),
     Method("transient", Queue, "reduced", "reduced.transient:transient",
            "servers capacity ~general time initial"),
     Method("transient", Queue, "simulation", "recursions.timeline:transient",

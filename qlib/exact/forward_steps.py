@@ -107,9 +107,9 @@ class Stepper:
 
     def _series(self, source: Counts, target: Counts) -> Callable[[Array, float], Array]:
         pace = self.pace or 1.0
-        jumps: tuple = source.astype(np.uint32), target.astype(np.uint32), self.rates / pace
-        stay = 1 - self.leaving / pace
-        return lambda p, span: _uniformise(p, *jumps, stay, self.pace * span)
+        source, target = source.astype(np.uint32), target.astype(np.uint32)
+        chance, stay = self.rates / pace, 1 - self.leaving / pace
+        return lambda p, span: _uniformise(p, source, target, chance, stay, self.pace * span)
 
 
 @njit(cache=True, nogil=True)

@@ -120,7 +120,7 @@ class Ladder:
             p = flows.probability
             if top == self.capacity or p[-1] * top < NEGLIGIBLE:
                 return flows
-            top = int(min(top + max(top - p.argmax(), 8), self.capacity))
+            top = int(min(top + max(top - int(p.argmax()), 8), self.capacity))
             if top > (MAX_EVALUATED if self.dependent else MAX_LEVELS):
                 raise self.too_long()
 

@@ -90,7 +90,8 @@ def pieces(
             f"is {MAX_PIECES:,}. Use method='simulation', or end sooner."
         )
     columns: list[Any] = [starts.tolist(), [*starts[1:].tolist(), max(end, float(starts[-1]))]]
-    for items, begins in zip([staff, *tracks], [shifts, *breaks], strict=True):
+    beginnings: list[Any] = [shifts, *breaks]
+    for items, begins in zip([staff, *tracks], beginnings, strict=True):
         current = np.searchsorted(begins, starts, side="right") - 1
         columns.append([items[i] if items else None for i in current])
     return [Piece(*row) for row in zip(*columns, strict=True)]
