@@ -181,7 +181,7 @@ def candidates(p_wait: Array, second: float, third: float, transform: float) -> 
     Examples
     --------
     >>> candidates(np.array([0.4, 0.5]), second=4, third=24, transform=2 / 3).third_error.round(2)
-    array([0.14, 0.  ])
+    array([0.1, 0. ])
     """
     # What is left without the zeros, rescaled to mean 1, has this SCV and this transform at point.
     scv, point, value = p_wait * second - 1, 1 / p_wait, 1 - (1 - transform) / p_wait

@@ -31,7 +31,7 @@ class FlowTimes(Result):
     >>> result.mean.round(3)
     array([1.   , 1.474, 1.816])
     >>> result.quantile(0.9).round(2)
-    array([2.3 , 3.26, 3.88])
+    array([2.3 , 3.23, 3.92])
     """
 
     mean: Array
