@@ -6,32 +6,16 @@ Its module may also define ``refusal(model)``, which names a limit that features
 """
 
 import inspect
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qlib.distributions import PhaseType, Poisson, Schedule, StateDependent, TimeVarying, Trace
+from qlib.features import FEATURES, features
 from qlib.models import ClosedLine, Line, Model, Network, Queue
 
 if TYPE_CHECKING:
     import pandas as pd
-
-#: What a model can have beyond one server, unlimited room and steady phase types.
-FEATURES = {
-    "servers": "several servers",
-    "unlimited": "unlimited servers",
-    "capacity": "finite capacity",
-    "general": "distributions that are not phase types",
-    "trace": "a Trace",
-    "patience": "patience",
-    "time": "rates that change with time",
-    "schedule": "a schedule of servers",
-    "state": "state-dependent rates",
-    "communication": "communication blocking",
-    "initial": "initial customers",
-}
 
 
 @dataclass(frozen=True)
@@ -114,32 +98,6 @@ METHODS = [
     Method("steady_state", Network, "simulation", "recursions.steady:steady_state", _ANY),
 ]
 # fmt: on
-
-
-def features(model: Model, initial: int = 0) -> list[str]:
-    """The keys of ``FEATURES`` that ``model`` has."""
-    stations: Any = [model] if isinstance(model, Queue) else model.stations
-    laws = [each.service for each in stations]
-    laws += [law for name in ("arrival", "patience") if (law := getattr(model, name, None))]
-    servers = [each.servers for each in stations]
-    fixed = [count for count in servers if not isinstance(count, Schedule)]
-    special = PhaseType | Poisson | TimeVarying | StateDependent | Trace
-    found = {
-        "servers": any(1 < count < math.inf for count in fixed),
-        "unlimited": math.inf in fixed,
-        "capacity": any(each.capacity < math.inf for each in stations),
-        "general": not all(isinstance(law, special) for law in laws),
-        "trace": any(isinstance(law, Trace) for law in laws),
-        "patience": getattr(model, "patience", None) is not None,
-        "time": any(isinstance(law, TimeVarying) or getattr(law, "varies", 0) for law in laws),
-        "schedule": len(fixed) < len(servers),
-        "state": any(isinstance(law, StateDependent) for law in laws),
-        "communication": isinstance(model, Line)
-        and model.blocking == "communication"
-        and any(each.capacity < math.inf for each in stations[1:]),
-        "initial": initial > 0,
-    }
-    return [key for key in FEATURES if found[key]]
 
 
 def method_table() -> "pd.DataFrame":

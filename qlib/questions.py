@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
-from qlib.methods import METHODS, Method, features
+from qlib.features import features
+from qlib.methods import METHODS, Method
 from qlib.models import ClosedLine, Line, Model, Network, Queue
 from qlib.results import FlowTimes, LineState, SteadyState, Transient
 

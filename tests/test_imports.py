@@ -20,7 +20,7 @@ LAYERS = [
     "questions",
     "methods",
     "closure surrogate reduced lines recursions exact lattice particles",
-    "markov",
+    "markov features",
     "models results",
     "distributions",
     "plots",

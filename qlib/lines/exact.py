@@ -11,10 +11,10 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType
 from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
+from qlib.features import FEATURES, features
 from qlib.lines.chain import Chain, reachable
 from qlib.lines.marginals import admission, line_state, marginal
 from qlib.markov import qbd, sparse_chain
-from qlib.methods import FEATURES, features
 from qlib.models import Line, Station
 from qlib.results import LineState
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from qlib.checks import Array
 from qlib.errors import ModelError, UnsupportedError
-from qlib.methods import features
+from qlib.features import features
 from qlib.models import Line, Queue
 from qlib.recursions.events_laws import LEVELS, TIMED, TRACE, fill_epochs, kind_of, typical
 from qlib.recursions.events_rates import Rates
