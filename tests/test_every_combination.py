@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import qlib as q
-from qlib.methods import METHODS, features
+from qlib.features import features
+from qlib.methods import METHODS
 
 #: The relative error allowed in the main field, beyond the half-widths. The approximations promise
 #: only averages over many models, which their own tests hold, so here they need only be near.

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import qlib as q
-from qlib.methods import FEATURES, METHODS
+from qlib.features import FEATURES
+from qlib.methods import METHODS
 
 M = q.Exponential(mean=1)
 QUEUE = q.Queue(q.Poisson(0.5), M)
