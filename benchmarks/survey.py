@@ -26,7 +26,7 @@ METHODS = {
 }
 LONG = {
     "flow_times": {"replications": 500_000},
-    "transient": {"replications": 40_000},
+    "transient": {"replications": 20_000},
     "steady queue": {"replications": 20, "customers": 3_000_000},
     "steady line": {"replications": 20, "customers": 500_000},
 }
@@ -50,8 +50,8 @@ def flow_case(rng: np.random.Generator) -> Case:
 
 
 def transient_case(rng: np.random.Generator) -> Case:
-    servers, load = int(rng.choice([1, 3, 10, 30])), rng.uniform(0.5, 1.1)
-    v = 1.0 if rng.random() < 0.5 else scv(rng)
+    servers, load = int(rng.choice([1, 3, 10, 30, 100])), rng.uniform(0.5, 1.1)
+    v = 1.0 if rng.random() < 0.5 - servers / 250 else scv(rng, 0.25)
     swing, gaps = rng.uniform(0.2, 0.6), q.fit_moments(1 / (load * servers), scv(rng, 0.4, 4))
     arrival = q.TimeVarying(lambda t: gaps.scaled(1 / (1 + swing * np.sin(t / 2))))
     queue = q.Queue(arrival, q.fit_moments(1, v), servers, servers + int(rng.integers(10, 60)))
@@ -71,7 +71,10 @@ def line_case(rng: np.random.Generator) -> Case:
     count, load = int(rng.choice([3, 4, 5, 8, 14])), rng.uniform(0.4, 1)
     scvs = [scv(rng, 0.5, 6) for _ in range(count)]
     laws = [q.fit_moments(rng.uniform(0.6, 1), v) for v in scvs]
-    line = q.Line(q.Poisson(load), [q.Station(s, capacity=int(rng.integers(1, 6))) for s in laws])
+    stations = [q.Station(law, capacity=int(rng.integers(1, 6))) for law in laws]
+    if rng.random() < 0.3:  # nobody is lost, so the line must be able to keep up
+        stations[0], load = q.Station(laws[0]), 0.4 * load
+    line = q.Line(q.Poisson(load), stations)
     return line, partial(q.steady_state, line), {"size": count, "load": load, "scv": max(scvs)}
 
 
@@ -92,6 +95,8 @@ def measure(question: str, ask: partial[Any]) -> Iterator[dict[str, Any]]:
         options: dict[str, Any] = {"variant": variant[0]} if variant else {}
         if method in ("particles", "simulation", "auto"):
             options["seed"] = 1
+        if (question, method) == ("transient", "exact"):
+            options["budget"] = 15
         if (question, method) == ("steady queue", "exact") and estimated_seconds(*ask.args) > 15:
             continue
         start = time.process_time()
