@@ -15,6 +15,7 @@ import pandas as pd
 import qlib as q
 from benchmarks.harness import DATA, report, table
 from qlib.auto.steady_state import is_trusted
+from qlib.auto.transient import suits_reduced
 from qlib.exact.steady import estimated_seconds
 
 STUDY = DATA / "reduced_study.csv"
@@ -114,6 +115,23 @@ def through_time() -> Iterator[list[Any]]:
         yield row
 
 
+def trusted_in_time(count: int = 60) -> list[Any]:
+    """Random queues for which ``transient``'s ``auto`` would accept the reduced state."""
+    rng, times, misses = np.random.default_rng(2), np.linspace(0, 20, 41), []
+    while len(misses) < count:
+        servers, load = int(2 ** rng.uniform(1, 4)), rng.uniform(0.5, 1.3)
+        gaps = q.fit_moments(1 / (load * servers), np.exp(rng.uniform(-1.4, 2)))
+        speed = q.Schedule([0, 5], [1.3, 0.7], period=10)
+        arrival = q.TimeVarying(lambda t, gaps=gaps, speed=speed: gaps.scaled(1 / speed(t)))
+        service = q.fit_moments(1, np.exp(rng.uniform(-1.4, 0.7)))
+        queue = q.Queue(arrival, service, servers, rng.choice([math.inf, servers, 2 * servers]))
+        if suits_reduced(queue, 20):
+            start = int(rng.choice([0, servers]))
+            state, truth = (q.transient(queue, times, name, start) for name in ("reduced", "exact"))
+            misses.append(q.compare(state, reference=truth).errors["mean_number"].item())
+    return [count, float(np.median(misses)), max(misses)]
+
+
 def summary(label: Any, rows: pd.DataFrame) -> list[Any]:
     figures = [rows[name].agg(how) for name in ("mean", "wait") for how in ("median", "max")]
     return [label, len(rows), *("none" if math.isnan(each) else float(each) for each in figures)]
@@ -146,6 +164,10 @@ def main() -> None:
         table(
             ["Arrivals", "Servers", "Capacity", "Reference", "E2", "E4", "SCV 4"], through_time()
         ),
+        "The same error on random queues that pass the test of `transient`'s `auto`, against exact "
+        "answers. They have 2 to 15 servers, loads from 0.5 to 1.3 that jump by 30% either way, "
+        "gaps with SCVs from 0.25 to 7, and an empty or a busy start.",
+        table(["Queues", "Median", "Worst"], [trusted_in_time()]),
     )
 
 
