@@ -1,5 +1,8 @@
 """The errors and the warning that qlib raises."""
 
+import inspect
+import warnings
+
 
 class ModelError(ValueError):
     """An argument is not valid. The message names it, its value and what would work.
@@ -67,3 +70,11 @@ class ApproximationWarning(UserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", q.ApproximationWarning)
     """
+
+
+def warn_approximation(message: str) -> None:
+    """Issue an ``ApproximationWarning`` that points at the user's line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "qlib":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ApproximationWarning, stacklevel=level)

@@ -43,3 +43,18 @@ def test_bad_questions_name_their_cause(ask, error, cause):
 
 def test_auto_takes_a_seed_and_names_the_method_it_used():
     assert q.flow_times(QUEUE, 5, seed=1).method == "exact"
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda queue: q.transient(queue, [1], "reduced"),
+        lambda queue: q.steady_state(queue, "reduced"),
+        lambda queue: q.flow_times(queue, 2, "closure", variant="paper"),
+        lambda queue: q.steady_state(queue, seed=1, customers=500),
+    ],
+)
+def test_a_warning_points_at_the_users_line(ask):
+    with pytest.warns(q.ApproximationWarning) as caught:
+        ask(q.Queue(q.Poisson(0.9), q.Deterministic(1)))
+    assert {each.filename for each in caught} == {__file__}

@@ -4,13 +4,12 @@ It never uses a closure, whose error cannot be known from its own answer.
 """
 
 import math
-import warnings
 from contextlib import suppress
 
 import numpy as np
 
 from qlib.auto import Question
-from qlib.errors import ApproximationWarning, TooLargeError
+from qlib.errors import TooLargeError, warn_approximation
 from qlib.exact import customers as one_station
 from qlib.exact import tandem
 from qlib.models import Line, Queue
@@ -41,11 +40,9 @@ def choose(question: Question, model: Queue | Line, customers: int, initial: int
     if result is None:
         result = _simulation(question, model, customers + initial)
     if (width := _relative_width(result)) > PROMISE and "replications" not in question.options:
-        warnings.warn(
+        warn_approximation(
             f"method='auto' stopped with means that are only within {width:.1%}. For more, use "
-            "method='simulation' with many replications.",
-            ApproximationWarning,
-            stacklevel=4,
+            "method='simulation' with many replications."
         )
     return result
 

@@ -5,12 +5,11 @@ of a long or uneven line by 10% or more, and nothing in their answer shows when.
 """
 
 import math
-import warnings
 
 import numpy as np
 
 from qlib.auto import Question
-from qlib.errors import ApproximationWarning, ConvergenceError
+from qlib.errors import ConvergenceError, warn_approximation
 from qlib.lines import exact
 from qlib.models import ClosedLine, Line, Network
 from qlib.results import LineState
@@ -46,12 +45,10 @@ def choose(question: Question, model: Line | ClosedLine | Network) -> LineState:
             break
         state = question.ask("simulation", customers=math.ceil(growth * customers), seed=state.seed)
     if _spread(state) > ENOUGH:
-        warnings.warn(
+        warn_approximation(
             f"method='auto' simulated, and a station's mean_number has a 95% half-width of "
             f"{_spread(state):.1%}, too wide to promise {PROMISE:.0%}. Ask for more than "
-            f"customers={state.details['customers']} or for more replications.",
-            ApproximationWarning,
-            stacklevel=4,
+            f"customers={state.details['customers']} or for more replications."
         )
     return state
 

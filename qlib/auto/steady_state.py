@@ -5,12 +5,11 @@ only where ``benchmarks/reduced_accuracy.py`` finds it well within that.
 """
 
 import math
-import warnings
 from contextlib import suppress
 
 from qlib.auto import Question
-from qlib.distributions import PhaseType
-from qlib.errors import ApproximationWarning, ConvergenceError, TooLargeError
+from qlib.distributions import Distribution, PhaseType
+from qlib.errors import ConvergenceError, TooLargeError, warn_approximation
 from qlib.exact import steady as exact
 from qlib.models import Queue
 from qlib.results import SteadyState
@@ -102,11 +101,8 @@ def _simulate(question: Question, model: Queue, exact_seconds: float) -> SteadyS
 
 def _in_heavy_traffic(question: Question, model: Queue) -> SteadyState | None:
     """The reduced state, with a warning, where simulation is hopeless and nearly everyone waits."""
-    if (
-        question.handles("reduced")
-        and hasattr(model.gap, "mean")
-        and hasattr(model.service, "mean")
-    ):
+    steady = all(isinstance(law, Distribution) for law in (model.gap, model.service))
+    if question.handles("reduced") and steady:
         with suppress(TooLargeError, ConvergenceError):
             if _is_crowded(model) and (state := question.ask("reduced")).p_wait > 0.95:
                 _warn("used the reduced state, because the load is too near 1 to simulate")
@@ -121,5 +117,4 @@ def _spread(state: SteadyState) -> float:
 
 
 def _warn(reason: str) -> None:
-    message = f"method='auto' cannot promise {PROMISE:.0%} here: it {reason}."
-    warnings.warn(message, ApproximationWarning, stacklevel=6)
+    warn_approximation(f"method='auto' cannot promise {PROMISE:.0%} here: it {reason}.")

@@ -4,7 +4,6 @@ It never uses the surrogate, which takes no model that is much too large for the
 """
 
 import math
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from qlib.auto import Question
 from qlib.checks import Array
 from qlib.distributions import PhaseType, Poisson, TimeVarying
-from qlib.errors import ApproximationWarning, ConvergenceError, TooLargeError
+from qlib.errors import ConvergenceError, TooLargeError, warn_approximation
 from qlib.models import Queue
 from qlib.results import Transient
 
@@ -70,11 +69,9 @@ def _simulation(question: Question) -> Transient:
         more = math.ceil(result.details["replications"] * min(excess**2, MAX_EXTENSION))
         result = question.ask("simulation", replications=more, seed=result.seed)
     if (width := _relative_width(result)) > PROMISE:
-        warnings.warn(
+        warn_approximation(
             f"method='auto' stopped with a mean that is only within {width:.1%} of its peak. For "
-            "more, use method='simulation' with many replications.",
-            ApproximationWarning,
-            stacklevel=5,
+            "more, use method='simulation' with many replications."
         )
     return result
 

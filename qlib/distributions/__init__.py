@@ -3,7 +3,7 @@
 from qlib.distributions.base import Distribution
 from qlib.distributions.families import Coxian, Erlang, Exponential, HyperExponential
 from qlib.distributions.general import Deterministic, Empirical, Trace, as_distribution
-from qlib.distributions.moment_fits import as_phase_type, fit_moments
+from qlib.distributions.moment_fits import as_phase_type, fit_moments, with_phases
 from qlib.distributions.phase_type import PhaseType
 from qlib.distributions.processes import Poisson, StateDependent, TimeVarying
 from qlib.distributions.schedule import Schedule
@@ -25,4 +25,5 @@ __all__ = [
     "as_distribution",
     "as_phase_type",
     "fit_moments",
+    "with_phases",
 ]

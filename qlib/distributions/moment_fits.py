@@ -1,8 +1,8 @@
 """Phase types with given moments (chapter 2)."""
 
 import math
-import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -11,8 +11,8 @@ from qlib import checks
 from qlib.distributions.base import Distribution
 from qlib.distributions.families import Coxian, Erlang, Exponential, HyperExponential
 from qlib.distributions.phase_type import MAX_PHASES, PhaseType, check_phases
-from qlib.distributions.processes import Poisson
-from qlib.errors import ApproximationWarning, ModelError, TooLargeError
+from qlib.distributions.processes import Poisson, StateDependent, TimeVarying
+from qlib.errors import ModelError, TooLargeError, warn_approximation
 
 
 def fit_moments(
@@ -89,13 +89,17 @@ def as_phase_type(law: Distribution, name: str, method: str) -> PhaseType:
         else:
             if closer.phases <= most:
                 fit, kept = closer, "three moments"
-    warnings.warn(
+    warn_approximation(
         f"method={method!r} needs phase types, so {name}, {law!r}, is replaced by one of "
-        f"{fit.phases} phases with the same {kept}.",
-        ApproximationWarning,
-        stacklevel=2,
+        f"{fit.phases} phases with the same {kept}."
     )
     return fit
+
+
+def with_phases(law: Any, name: str, method: str) -> Any:
+    """``as_phase_type``, for a method that also takes the laws whose rates change."""
+    kept = isinstance(law, Poisson | TimeVarying | StateDependent)
+    return law if kept else as_phase_type(law, name, method)
 
 
 def _marie(scv: float) -> PhaseType:

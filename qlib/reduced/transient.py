@@ -11,7 +11,7 @@ from numba import njit
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import Poisson, TimeVarying, as_phase_type
+from qlib.distributions import with_phases
 from qlib.errors import TooLargeError
 from qlib.markov import ode
 from qlib.models import Queue
@@ -35,7 +35,8 @@ def transient(
 ) -> Transient:
     """Follow the number present, the arrival phase and one server's phase from time 0."""
     refined = checks.choice("variant", variant, VARIANTS) == "refined"
-    arrival, service = _fitted(queue.arrival, "arrival"), _fitted(queue.service, "service")
+    arrival = with_phases(queue.arrival, "arrival", "reduced")
+    service = with_phases(queue.service, "service", "reduced")
     timeline = ode.pieces(arrival, service, queue.servers, times, resolution=resolution)
     rows, queueing = [], []
     for p in _evolve(queue, timeline, times, initial, refined):
@@ -57,10 +58,6 @@ def transient(
         details={"levels": len(p)},
         _service_level=waits.service_level,
     )
-
-
-def _fitted(law: Any, name: str) -> Any:
-    return law if isinstance(law, Poisson | TimeVarying) else as_phase_type(law, name, "reduced")
 
 
 def _evolve(

@@ -8,7 +8,7 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import PhaseType, Poisson, TimeVarying, as_phase_type
+from qlib.distributions import PhaseType, TimeVarying, with_phases
 from qlib.errors import TooLargeError
 from qlib.markov import ode
 from qlib.models import Queue
@@ -59,7 +59,8 @@ def transient(
     (array([4.5, 5.8]), 5)
     """
     checks.choice("variant", variant, VARIANTS)
-    arrival, service = _phased(queue.arrival, "arrival"), _phased(queue.service, "service")
+    arrival = with_phases(queue.arrival, "arrival", "surrogate")
+    service = with_phases(queue.service, "service", "surrogate")
     timeline = ode.pieces(arrival, service, queue.servers, times, resolution=resolution)
     # Blocks far above the queue would hold only noise, so they are added when they are needed.
     room = math.inf if variant == "paper" else 100 + 2 * min(queue.servers, 200)
@@ -160,10 +161,6 @@ def _measures(moments: Array, edges: Array, queue: Queue) -> Array:
     figures = np.array([mean, variance, empty, m0[firsts >= queue.servers].sum(), full])
     clipped = np.clip(figures, 0, [math.inf, math.inf, 1, 1, 1])
     return np.where(np.abs(figures - clipped) < 1e-3, clipped, figures)
-
-
-def _phased(law: Any, name: str) -> Any:
-    return law if isinstance(law, Poisson | TimeVarying) else as_phase_type(law, name, "surrogate")
 
 
 def _point(edges: Array, number: int) -> Array:
