@@ -58,3 +58,10 @@ def test_a_warning_points_at_the_users_line(ask):
     with pytest.warns(q.ApproximationWarning) as caught:
         ask(q.Queue(q.Poisson(0.9), q.Deterministic(1)))
     assert {each.filename for each in caught} == {__file__}
+
+
+@pytest.mark.parametrize("method", ["closure", "lattice", "particles", "simulation"])
+@pytest.mark.parametrize("service", [q.Deterministic(2), q.Erlang(2, mean=0.5)])
+def test_every_flow_time_is_below_a_huge_time(method, service):
+    result = q.flow_times(q.Queue(q.Deterministic(1), service), 4, method)
+    assert result.cdf([1e300, np.finfo(float).max]) == pytest.approx(1)

@@ -62,7 +62,8 @@ class Distribution(Immutable, ABC):
 
     def cdf(self, x: ArrayLike) -> Any:
         """The probability ``P(X <= x)``."""
-        return _elementwise(self._cdf, checks.array("x", x, finite=False))
+        with np.errstate(over="ignore"):  # a time that overflows is as good as infinite
+            return _elementwise(self._cdf, checks.array("x", x, finite=False))
 
     def lst(self, s: ArrayLike) -> Any:
         """The Laplace-Stieltjes transform ``E[exp(-s X)]``, for ``s >= 0``."""

@@ -15,7 +15,7 @@ from qlib.planning.tables import Column
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 _SPELLED = {"millisecond": "ms", "sec": "s", "second": "s", "m": "min", "minute": "min"}
-_SPELLED |= {"hr": "h", "hour": "h", "day": "d"}
+_SPELLED |= {"min": "min", "hr": "h", "hour": "h", "day": "d"}
 _SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 #: For each decimal mark, a number that has the other mark only between its thousands.
 _NUMBER = {
@@ -33,7 +33,7 @@ def seconds_in(name: str, unit: Any) -> float:
     """The length of ``unit`` in seconds. It may be spelled out, as in ``"minutes"``."""
     if isinstance(unit, str) and unit not in UNITS:
         word = unit.lower()
-        unit = _SPELLED.get(word.removesuffix("s"), {"mins": "min"}.get(word, word))
+        unit = word if word in UNITS else _SPELLED.get(word.removesuffix("s"), word)
     return UNITS[checks.choice(name, unit, UNITS)]
 
 

@@ -16,7 +16,8 @@ def erlang_c_level(servers: int, rate: float, mean_service: float, within: float
     >>> round(1 - erlang_c_level(144, rate=143, mean_service=1, within=0), 6)
     0.901283
     """
-    c, mean = checks.whole("servers", servers, minimum=0), checks.positive("mean", mean_service)
+    c = checks.whole("servers", servers, minimum=0)
+    mean = checks.positive("mean_service", mean_service)
     load = checks.positive("rate", rate, zero=True) * mean
     within = checks.positive("within", within, zero=True)
     if c <= load:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qlib.distributions import Distribution, PhaseType
+from qlib.distributions import Distribution, Empirical, PhaseType, Trace
 from qlib.models import ClosedLine, Line, Model, Network, Queue, Station
 
 Ints = np.ndarray
@@ -60,8 +60,9 @@ def is_varied(model: Model) -> bool:
 
 def is_random(law: Distribution) -> bool:
     """Whether two replications can draw different times from ``law``."""
-    samples = getattr(law, "samples", None)
-    return samples is None or (law.kendall != "Trace" and samples.min() < samples.max())
+    if isinstance(law, Empirical):
+        return not isinstance(law, Trace) and law.samples.min() < law.samples.max()
+    return True
 
 
 def layout_of(model: Model, pausing: bool = False) -> Layout:

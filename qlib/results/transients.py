@@ -58,7 +58,9 @@ class FlowTimes(Result):
         inside = (flat >= 0) & np.isfinite(flat)
         values = np.tile((flat > 0).astype(float), (self.mean.size, 1))
         if inside.any():
-            values[:, inside] = self._sound("cdf", self._cdf(flat[inside]), share=True)
+            with np.errstate(over="ignore"):  # a time that overflows is as good as infinite
+                chances = self._cdf(flat[inside])
+            values[:, inside] = self._sound("cdf", chances, share=True)
         return values.reshape(self.mean.size, *times.shape)
 
     def quantile(self, p: ArrayLike) -> Array:

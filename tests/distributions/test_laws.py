@@ -123,3 +123,7 @@ def growing(t):
 def test_bad_input_names_its_cause(make, cause):
     with pytest.raises(q.ModelError, match=cause):
         make()
+
+
+def test_the_cdf_of_a_huge_time_is_1():
+    assert q.Erlang(2, rate=1e12).cdf(1e300) == q.fit_moments(1e-12, 4).cdf(1e300) == 1

@@ -329,3 +329,9 @@ def test_counts_may_be_indexed_by_time_and_must_not_be_negative():
     assert q.read_counts(frame, "when", "n", "h") == q.Schedule([0, 1], [6, 12])
     with pytest.raises(q.ModelError, match="negative count"):
         q.read_counts(-frame, "when", "n")
+
+
+@pytest.mark.parametrize(("unit", "gap"), [("MS", 60_000), ("S", 60), ("Mins", 1), ("m", 1)])
+def test_a_unit_may_be_in_any_case(unit, gap):
+    log = q.read_log(pd.DataFrame({"arrival": ["9:00:00", "9:01:00"]}), unit=unit)
+    assert log.arrival_times[1] == gap

@@ -175,3 +175,8 @@ def test_what_cannot_be_planned(queue, options, message):
 def test_assess_needs_servers_that_keep_to_the_intervals():
     with pytest.raises(q.ModelError, match="multiples"):
         assess(q.Queue(RUSH, ONE, q.Schedule([0, 3], [5, 6])), **DAY)
+
+
+def test_erlang_c_names_a_bad_mean_service():
+    with pytest.raises(q.ModelError, match="mean_service"):
+        erlang_c_level(2, 1, -1, 0)

@@ -84,3 +84,10 @@ def test_bad_requests():
         q.transient(q.Queue(q.Poisson(2), M), [1], "reduced", variant=1)
     with pytest.warns(q.ApproximationWarning):
         q.transient(q.Queue(q.Poisson(2), q.Deterministic(1), 2, 4), [1], "reduced")
+
+
+@pytest.mark.parametrize("times", [[5e-324], [1e-300], [1e-300, 1]])
+def test_nothing_happens_in_a_tiny_time(times):
+    result = q.transient(q.Queue(wave(1), fit(1, 0.5), 2), times, "reduced", initial=2)
+    assert result.mean_number[0] == pytest.approx(2)
+    assert result.service_level(1e-300)[0] == pytest.approx(0)
