@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from qlib.checks import Array
 from qlib.closure.masses import PointMasses, condense, discretise
 from qlib.distributions import Distribution, PhaseType
-from qlib.distributions.base import invert
+from qlib.distributions.base import search_quantiles
 from qlib.errors import TooLargeError
 from qlib.results import FlowTimes
 
@@ -48,15 +48,17 @@ def collect(
         kept = condense(delay.points[0], delay.weights, _CUTS)
         size = kept.weights.size
         points[n, :size], weights[n, :size] = kept.points[0], kept.weights / kept.weights.sum()
-    mean = (weights * points).sum(axis=1)
+    waited = (weights * points).sum(axis=1)
+    mean = waited + service.mean()
+    variance = (weights * (points - waited[:, None]) ** 2).sum(axis=1) + service.variance()
     law = _DelayPlusService(points, weights, service)
     return FlowTimes(
         method="closure",
         variant=variant,
-        mean=mean + service.mean(),
-        variance=(weights * (points - mean[:, None]) ** 2).sum(axis=1) + service.variance(),
+        mean=mean,
+        variance=variance,
         _cdf=law.cdf,
-        _quantile=law.quantile,
+        _quantile=partial(law.quantile, mean, variance),
     )
 
 
@@ -71,9 +73,9 @@ class _DelayPlusService:
     def cdf(self, times: Array) -> Array:
         return np.column_stack([self._at(np.full(len(self.points), time)) for time in times])
 
-    def quantile(self, levels: Array) -> Array:
-        mean = (self.weights * self.points).sum(axis=1) + self.service.mean()
-        found = [invert(self._at, level, mean) for level in levels]
+    def quantile(self, mean: Array, variance: Array, levels: Array) -> Array:
+        rows = np.outer(levels, np.ones(mean.size))
+        found = [search_quantiles(self._at, p, mean, variance, bits=1) for p in rows]
         return np.reshape(found, (levels.size, mean.size)).T
 
     def _at(self, times: Array) -> Array:

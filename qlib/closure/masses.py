@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlib.checks import Array
-from qlib.closure.nodes import nodes
+from qlib.closure.nodes import nodes, two_points_each
 from qlib.distributions import Distribution
 
 #: Where a gap or a service is cut into slices. The tail gets thin ones.
@@ -86,18 +86,5 @@ def condense(values: Array, weights: Array, cuts: Array) -> PointMasses:
     label = np.searchsorted(cuts, np.cumsum(weights) - weights / 2)
     if weights[0] > 0.02:
         label[0] = -1
-    part = np.cumsum(np.diff(label, prepend=label[0]) > 0)
-    mass = np.bincount(part, weights)
-    share = weights / mass[part]
-    mean = np.bincount(part, share * values)
-    off = values - mean[part]
-    square = share * off * off
-    variance, third = np.bincount(part, square), np.bincount(part, square * off)
-    spread = variance > (1e-12 * mean) ** 2
-    lean = np.divide(third, 2 * variance, out=np.zeros(mass.size), where=spread)
-    reach = np.sqrt(variance + lean**2) * spread
-    upper = np.divide(reach - lean, 2 * reach, out=np.zeros(mass.size), where=spread)
-    points = np.column_stack([mean + lean - reach, mean + lean + reach]).ravel()
-    chances = np.column_stack([mass * (1 - upper), mass * upper]).ravel()
-    kept = chances > 0
-    return PointMasses(np.maximum(points[None, kept], values[0]), chances[kept])
+    points, chances = two_points_each(values, weights, label)
+    return PointMasses(np.maximum(points[None], values[0]), chances)

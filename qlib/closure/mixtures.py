@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Distribution, as_distribution
+from qlib.distributions.base import search_quantiles
 from qlib.errors import ModelError
 
 VARIANTS = ("paper", "refined")
@@ -95,22 +96,12 @@ class ErlangMixture(Distribution):
         return 1 + np.expm1(-self.degrees * np.log1p(s[:, None] / self.rates)) @ self.weights
 
     def _quantile(self, p: Array) -> Array:
-        inside = search_quantiles(self._cdf, np.where(p < 1, p, 0), self.mean(), self.variance())
+        levels = np.where(p < 1, p, 0)
+        inside = search_quantiles(self._cdf, levels, self.mean(), self.variance(), bits=4)
         return np.where((p < 1) | (self.weights.size == 0), inside, math.inf)
 
     def _scaled(self, factor: float) -> Distribution:
         return ErlangMixture(self.weights, self.degrees, self.rates / factor)
-
-
-def search_quantiles(cdf: Any, p: Array, mean: float, variance: float) -> Array:
-    """Where ``cdf`` first reaches each ``p``, in few calls: each narrows the range 16-fold."""
-    # Cantelli's inequality bounds a quantile by the mean and the variance.
-    low, width = np.zeros(p.size), 1.01 * (mean + np.sqrt(variance * p / (1 - p)))
-    for _ in range(10):
-        width = width / 16
-        tried = low[:, None] + width[:, None] * np.arange(1, 16)
-        low = low + width * (cdf(tried.ravel()).reshape(tried.shape) < p[:, None]).sum(axis=1)
-    return np.where(cdf(low) >= p, low, low + width)
 
 
 def decipher(moments: WaitMoments, variant: str = "refined") -> ErlangMixture:

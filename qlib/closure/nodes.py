@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from qlib.checks import Array
 from qlib.distributions import Distribution, Empirical
@@ -32,22 +33,30 @@ def difference(first: Distribution, second: Distribution) -> tuple[Array, Array]
     return _condense(np.subtract.outer(x, y).ravel(), np.outer(p, r).ravel())
 
 
-def _condense(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Replace each group of neighbours by two points with the same first three moments.
+def two_points_each(values: Array, weights: Array, label: NDArray[np.intp]) -> tuple[Array, Array]:
+    """Gauss's rule: each run of equal ``label`` as two points with its first three moments."""
+    part = np.cumsum(np.diff(label, prepend=label[0]) > 0)
+    mass = np.bincount(part, weights)
+    share = weights / mass[part]
+    mean = np.bincount(part, share * values)
+    off = values - mean[part]
+    square = share * off * off
+    variance, third = np.bincount(part, square), np.bincount(part, square * off)
+    spread = variance > (1e-12 * mean) ** 2
+    lean = np.divide(third, 2 * variance, out=np.zeros(mass.size), where=spread)
+    reach = np.sqrt(variance + lean**2) * spread
+    upper = np.divide(reach - lean, 2 * reach, out=np.zeros(mass.size), where=spread)
+    points = np.column_stack([mean + lean - reach, mean + lean + reach]).ravel()
+    chances = np.column_stack([mass * (1 - upper), mass * upper]).ravel()
+    kept = chances > 0
+    return points[kept], chances[kept]
 
-    No group straddles zero, where the positive part has its corner.
-    """
+
+def _condense(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Group the points by ``_CUTS``. No group straddles zero, where the positive part bends."""
     order = np.argsort(points)
     points, weights = points[order], weights[order]
     if points.size <= 2 * _CUTS.size:
         return points, weights
-    labels = np.searchsorted(_CUTS, np.cumsum(weights) - weights / 2) + (points > 0)
-    group = np.unique(labels, return_inverse=True)[1]
-    mass = np.bincount(group, weights)
-    mean = np.bincount(group, weights * points) / mass
-    off = points - mean[group]
-    sd = np.sqrt(np.bincount(group, weights * off**2) / mass)
-    skew = np.bincount(group, weights * (off / np.where(sd > 0, sd, 1)[group]) ** 3) / mass
-    above = np.exp(np.arcsinh(skew / 2))  # the upper point, in standard deviations
-    upper = mass / (1 + above**2)
-    return np.r_[mean - sd / above, mean + sd * above], np.r_[mass - upper, upper]
+    label = np.searchsorted(_CUTS, np.cumsum(weights) - weights / 2) + (points > 0)
+    return two_points_each(points, weights, label)

@@ -19,6 +19,6 @@ def flow_times(
     checks.choice("variant", variant, VARIANTS)
     if queue.servers == 1:
         return single.flow_times(queue, customers, variant)
-    from qlib.closure import multi  # one server should not wait for HiGHS to load
+    from qlib.closure import multi  # one server should not wait for Numba to load
 
     return multi.flow_times(queue, customers, variant)

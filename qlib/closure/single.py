@@ -8,9 +8,10 @@ import numpy as np
 import scipy
 
 from qlib.checks import Array
-from qlib.closure.mixtures import ErlangMixture, WaitMoments, decipher, search_quantiles
+from qlib.closure.mixtures import ErlangMixture, WaitMoments, decipher
 from qlib.closure.nodes import difference, nodes
 from qlib.distributions import Distribution, PhaseType, Poisson, as_distribution, as_phase_type
+from qlib.distributions.base import search_quantiles
 from qlib.distributions.phase_type import check_phases
 from qlib.errors import ModelError, TooLargeError
 from qlib.models import Queue
@@ -177,7 +178,7 @@ class _FlowLaws:
         return np.array(
             [
                 search_quantiles(
-                    self._cdf_after(each), p, each.mean() + mean, each.variance() + variance
+                    self._cdf_after(each), p, each.mean() + mean, each.variance() + variance, bits=4
                 )
                 for each in self.waits
             ]

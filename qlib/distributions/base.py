@@ -105,22 +105,18 @@ def _elementwise(function: Callable[[Array], Array], points: Array) -> Any:
     return values if points.ndim else float(values)
 
 
-def invert(cdf: Callable[[Array], Array], p: Array, scale: Array) -> Array:
-    """Quantiles of many distributions at once, by bisection.
+def search_quantiles(
+    cdf: Callable[[Array], Array], p: Array, mean: Array | float, variance: Array | float, bits: int
+) -> Array:
+    """Where ``cdf`` first reaches each ``p``, which is below 1, to 40 binary digits.
 
-    ``cdf`` maps an array of the common shape of ``p`` and ``scale`` to probabilities, entry by
-    entry. ``scale`` is a positive first guess, such as the mean, and ``p`` is below 1.
+    Each call of ``cdf`` tries ``2**bits - 1`` times for each ``p``. One bit is bisection, and more
+    suit a ``cdf`` that costs much the same for many times as for one.
     """
-    p, high = np.broadcast_arrays(p, scale)
-    low = np.zeros(p.shape)
-    at_zero = cdf(low) >= p
-    for _ in range(60):
-        short = cdf(high) < p
-        if not short.any():
-            break
-        low, high = np.where(short, high, low), np.where(short, 2 * high, high)
-    for _ in range(50):
-        middle = (low + high) / 2
-        short = cdf(middle) < p
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    return np.where(at_zero, 0.0, high)
+    # Cantelli's inequality bounds a quantile by the mean and the variance.
+    low, width = np.zeros(p.size), 1.01 * (mean + np.sqrt(variance * p / (1 - p)))
+    for _ in range(40 // bits):
+        width = width / 2**bits
+        tried = low[:, None] + width[:, None] * np.arange(1, 2**bits)
+        low = low + width * (cdf(tried.ravel()).reshape(tried.shape) < p[:, None]).sum(axis=1)
+    return np.where(cdf(low) >= p, low, low + width)
