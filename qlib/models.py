@@ -260,6 +260,28 @@ class Network:
 Model = Queue | Line | ClosedLine | Network
 
 
+def check_model(model: object) -> None:
+    """Refuse whatever is not a model."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"model must be a Queue, Line, ClosedLine or Network, not {checks.shown(model)}."
+        )
+
+
+def stations_of(model: Model) -> tuple[Any, ...]:
+    """The stations of ``model``. A queue is its own one station."""
+    return (model,) if isinstance(model, Queue) else tuple(model.stations)
+
+
+def checked_initial(model: object, value: int) -> int:
+    """The number of initial customers, who must fit in the first station."""
+    initial = checks.whole("initial", value, minimum=0)
+    first = model.stations[0] if isinstance(model, Line) else model
+    if initial > (capacity := getattr(first, "capacity", math.inf)):
+        raise ModelError(f"initial must be at most the capacity, {capacity}, not {initial}.")
+    return initial
+
+
 def _set(model: object, **fields: object) -> None:
     for name, value in fields.items():
         object.__setattr__(model, name, value)

@@ -12,7 +12,16 @@ from qlib import checks
 from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
 from qlib.features import features
 from qlib.methods import METHODS, Method
-from qlib.models import ClosedLine, Line, Model, Network, Queue
+from qlib.models import (
+    ClosedLine,
+    Line,
+    Model,
+    Network,
+    Queue,
+    check_model,
+    checked_initial,
+    stations_of,
+)
 from qlib.results import FlowTimes, LineState, SteadyState, Transient
 
 #: The most customers that ``flow_times`` lists one by one.
@@ -51,7 +60,7 @@ def flow_times(
             f"customers must be at most {MAX_CUSTOMERS:,}, not {customers:,}. "
             "For the long run, ask for steady_state."
         )
-    initial = _initial(model, initial)
+    initial = checked_initial(model, initial)
     return Question("flow_times", model, (customers, initial), initial, options).answer(method)
 
 
@@ -84,7 +93,7 @@ def transient(
     array([ 9.35, 32.59,  8.67])
     """
     times = checks.increasing("times", np.atleast_1d(checks.floats("times", times)))
-    initial = _initial(model, initial)
+    initial = checked_initial(model, initial)
     return Question("transient", model, (times, initial), initial, options).answer(method)
 
 
@@ -133,11 +142,7 @@ class Question:
 
     def answer(self, method: str) -> Any:
         """Check that ``method`` exists, handles the model and knows the options. Then run it."""
-        if not isinstance(self.model, Model):
-            raise ModelError(
-                "model must be a Queue, Line, ClosedLine or Network, "
-                f"not {checks.shown(self.model)}."
-            )
+        check_model(self.model)
         names = dict.fromkeys(each.name for each in METHODS if each.question == self.name)
         checks.choice("method", method, ["auto", *names])
         # Simulation handles whatever any method does, so it stands in for auto in these checks.
@@ -187,19 +192,11 @@ class Question:
         return f"Try {' or '.join([*able, 'sample_path'])}, with method='simulation' if it asks."
 
 
-def _initial(model: object, value: int) -> int:
-    initial = checks.whole("initial", value, minimum=0)
-    first = model.stations[0] if isinstance(model, Line) else model
-    if initial > (capacity := getattr(first, "capacity", math.inf)):
-        raise ModelError(f"initial must be at most the capacity, {capacity}, not {initial}.")
-    return initial
-
-
 def _check_load(model: Model) -> None:
     """Refuse a model that turns nobody away and is offered more work than it can do."""
     if not isinstance(model, Queue | Line):
         return
-    stations: Any = [model] if isinstance(model, Queue) else model.stations
+    stations = stations_of(model)
     if stations[0].capacity < math.inf:
         return
     if {"patience", "time", "schedule", "state", "trace"} & set(features(model)):

@@ -12,7 +12,7 @@ from qlib.auto import Question
 from qlib.errors import TooLargeError, warn_approximation
 from qlib.exact import customers as one_station
 from qlib.exact import tandem
-from qlib.models import Line, Queue
+from qlib.models import Line, Queue, stations_of
 from qlib.results import FlowTimes
 
 #: The exact method is used if its estimated time is at most this.
@@ -72,7 +72,7 @@ def _simulation(question: Question, model: Queue | Line, steps: int) -> FlowTime
     """A short run to learn the spread, and then one that is long enough."""
     if "replications" in question.options:
         return question.ask("simulation")
-    most = max(MAX_DRAWS // (steps * len(getattr(model, "stations", [model]))), 10)
+    most = max(MAX_DRAWS // (steps * len(stations_of(model))), 10)
     pilot = min(2000, most)
     result = question.ask("simulation", replications=pilot)
     needed = math.ceil(pilot * (_relative_width(result) / HALF_WIDTH) ** 2)

@@ -10,7 +10,7 @@ from qlib import checks
 from qlib.checks import Seed
 from qlib.distributions import Schedule, StateDependent
 from qlib.errors import ModelError, TooLargeError, UnsupportedError
-from qlib.models import Queue
+from qlib.models import Queue, checked_initial
 from qlib.planning import chain, trials
 from qlib.planning.day import Day, Levels
 from qlib.planning.erlang import erlang_c_servers
@@ -150,9 +150,7 @@ def _day(queue: Queue, horizon: float, interval: float, within: float, initial: 
             "Staffing does not handle state-dependent rates. To check a schedule of your own, use "
             "transient."
         )
-    if (initial := checks.whole("initial", initial, minimum=0)) > queue.capacity:
-        raise ModelError(f"initial must be at most the capacity, {queue.capacity}, not {initial}.")
-    return Day(queue, horizon, interval, within, initial)
+    return Day(queue, horizon, interval, within, checked_initial(queue, initial))
 
 
 def _target(target: Any) -> float:

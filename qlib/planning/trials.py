@@ -18,7 +18,7 @@ from qlib.errors import TooLargeError
 from qlib.models import Queue
 from qlib.planning.day import Day, Levels
 from qlib.planning.search import Counts
-from qlib.recursions.replications import half_width
+from qlib.recursions.replications import ratio
 from qlib.recursions.streams import GAPS, PATIENCE, SERVICES, Batch
 
 #: The most customers, over all the simulated days, that are held in memory.
@@ -68,9 +68,7 @@ class SimulatedLevels(Levels):
         prompt, *after = _serve(*days, day.edges, np.array(plan), k, day.within)
         if not counts.any():
             return 1.0, 0.0, after
-        level = prompt.sum() / counts.sum()
-        variance = np.var(prompt - level * counts, ddof=1) / counts.mean() ** 2
-        return float(level), float(half_width(variance, counts.size)), after
+        return *ratio(prompt, counts), after
 
 
 def _arrivals(day: Day, generator: np.random.Generator, days: int) -> Array:

@@ -14,15 +14,14 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import StateDependent
 from qlib.errors import ConvergenceError, ModelError, UnstableError
-from qlib.markov.ladder import geometric_pmf
 from qlib.models import Queue
 from qlib.recursions.events_run import Run, Simulator
-from qlib.recursions.replications import Replications, half_width
+from qlib.recursions.replications import Replications, added, ratio, share_of_time
 from qlib.recursions.streams import Batch
 from qlib.results import SteadyState
 
-#: By default: the number of replications, and the fewest arrivals that each counts.
-REPLICATIONS, CUSTOMERS = 20, 100_000
+#: By default: the fewest arrivals that each replication counts.
+CUSTOMERS = 100_000
 #: The pilot run has this many stretches, and gives up at this many arrivals.
 STRETCHES, LONGEST_PILOT = 64, 2**26
 
@@ -30,20 +29,9 @@ _COUNTED = ("offered", "admitted", "queued", "abandoned", "started")
 
 
 def steady_state(
-    queue: Queue,
-    *,
-    seed: checks.Seed = None,
-    replications: int | None = None,
-    customers: int | None = None,
-    warmup: int | None = None,
-    workers: int = 1,
-    executor: Any = None,
-    antithetic: bool = False,
-    progress: bool | None = None,
+    queue: Queue, plan: Replications, warmup: int | None, customers: int | None
 ) -> SteadyState:
     """The steady state, from ``customers`` arrivals in each replication after ``warmup``."""
-    count = REPLICATIONS if replications is None else replications
-    plan = Replications.checked(seed, count, workers, executor, antithetic, progress, fewest=1)
     if customers is not None:
         customers = checks.whole("customers", customers, minimum=2)
     check_stable(queue)
@@ -57,7 +45,7 @@ def steady_state(
     marks = [warmup + i * customers // stretches for i in range(stretches + 1)]
     spent, rows = np.zeros(0), []
     for times, totals in plan.run(partial(_replicate, simulator, marks), 1):
-        spent = _padded(spent, times.size) + _padded(times, spent.size)
+        spent = added(spent, times)
         rows.append(totals)
     values, widths = _estimates(queue, np.concatenate(rows))
     return SteadyState(
@@ -65,7 +53,7 @@ def steady_state(
         seed=plan.seed,
         half_width=widths,
         details={"replications": plan.count, "customers": customers, "warmup": warmup},
-        _pmf=partial(geometric_pmf, spent / spent.sum(), 0.0),
+        _pmf=partial(share_of_time, spent),
         **values,
     )
 
@@ -149,7 +137,7 @@ def _replicate(simulator: Simulator, marks: list[int], batch: Batch) -> tuple[Ar
 
 
 def _estimates(queue: Queue, totals: Array) -> tuple[dict[str, Any], dict[str, float]]:
-    """Each field is a ratio of two totals. Its half-width comes from their residuals."""
+    """Each field, which is a ratio of two totals, and its half-width."""
     time, present, waiting, offered, admitted, queued, abandoned, started = totals.T
     if not (time.sum() and admitted.sum()):
         raise ModelError("customers is too small: no time passed, or nobody got in. Raise it.")
@@ -166,16 +154,10 @@ def _estimates(queue: Queue, totals: Array) -> tuple[dict[str, Any], dict[str, f
     }
     values, widths = {}, {}
     for name, (top, bottom) in ratios.items():
-        values[name] = top.sum() / bottom.sum()
-        residuals = (top - values[name] * bottom) / bottom.mean()
-        widths[name] = float(half_width(residuals.var(ddof=1), len(totals)))
+        values[name], widths[name] = ratio(top, bottom)
     waits = queue.servers < queue.capacity
     possible = {"p_wait": waits, "p_loss": queue.capacity < math.inf}
     for name, can in (possible | {"p_abandon": waits and queue.patience is not None}).items():
         # What was never seen may still happen to three arrivals in as many as were counted.
         widths[name] = max(widths[name], 3 * can / offered.sum())
     return values, widths
-
-
-def _padded(values: Array, size: int) -> Array:
-    return np.pad(values, (0, max(size - values.size, 0)))

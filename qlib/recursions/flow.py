@@ -10,9 +10,9 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.models import Line, Queue
+from qlib.models import Line, Queue, stations_of
 from qlib.recursions import events, kernels, runs
-from qlib.recursions.layout import is_poisson, is_varied, stations_of
+from qlib.recursions.layout import is_poisson, is_varied
 from qlib.recursions.replications import Replications
 from qlib.recursions.samples import Sample, Source
 from qlib.recursions.streams import GAPS, SERVICES, Batch
@@ -92,8 +92,7 @@ def _source(model: Queue | Line, customers: int, initial: int) -> tuple[Source, 
     if isinstance(model, Queue) and events.needed(model):
         return partial(_by_events, events.Flows(model, customers, initial)), size
     stations = stations_of(model)
-    for i, station in enumerate(stations):
-        runs.check_trace(f"station {i}'s services", station.service, initial + customers)
+    runs.check_services(model, initial + customers)
     runs.check_trace("gaps", model.gap, customers)
     servers = [min(each.servers, each.capacity) for each in stations]
     loses = stations[0].capacity < initial + customers

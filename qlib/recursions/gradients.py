@@ -10,11 +10,10 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.errors import ModelError, UnsupportedError
-from qlib.models import Line, Queue
+from qlib.models import Line, Queue, check_model, stations_of
 from qlib.recursions import events, runs
 from qlib.recursions.flow import batch_size
-from qlib.recursions.layout import is_poisson, is_varied, stations_of
-from qlib.recursions.paths import check_model
+from qlib.recursions.layout import is_poisson, is_varied
 from qlib.recursions.replications import Replications, half_width
 from qlib.recursions.streams import Batch
 from qlib.recursions.traced import LAST_EXIT, TOTAL_FLOW, Traced
@@ -106,10 +105,8 @@ def gradient(
     >>> q.gradient(queue, customers=10_000, replications=100, seed=1).service.round(1)
     array([4.])
     """
-    customers, measure = (
-        checks.whole("customers", customers),
-        checks.choice("measure", measure, MEASURES),
-    )
+    customers = checks.whole("customers", customers)
+    checks.choice("measure", measure, MEASURES)
     _check(model, customers)
     random = is_varied(model)
     if replications is None:
@@ -152,8 +149,8 @@ def _check(model: Queue | Line, customers: int) -> None:
             f"lost, and only steady Poisson arrivals have a form that does not. {instead}"
         )
     runs.check_trace("gaps", model.gap, customers)
+    runs.check_services(model, customers)
     for i, station in enumerate(stations):
-        runs.check_trace(f"station {i}'s services", station.service, customers)
         checks.positive(f"The mean service time of station {i}", station.service.mean())
 
 

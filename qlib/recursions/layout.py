@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlib.distributions import Distribution, Empirical, PhaseType, Trace
-from qlib.models import ClosedLine, Line, Model, Network, Queue, Station
+from qlib.models import ClosedLine, Line, Model, Network, stations_of
 
 Ints = np.ndarray
 
@@ -30,13 +30,6 @@ class Layout(NamedTuple):
     pausing: bool
 
 
-def stations_of(model: Model) -> tuple[Station, ...]:
-    """The stations of ``model``. A queue is a line of one."""
-    if isinstance(model, Queue):
-        return (Station(model.service, model.servers, model.capacity),)
-    return tuple(model.stations)
-
-
 def routing_of(model: Model) -> list[list[int]]:
     """Each station's cycle of destinations."""
     if isinstance(model, Network):
@@ -53,7 +46,7 @@ def is_poisson(model: Any) -> bool:
 
 def is_varied(model: Model) -> bool:
     """Whether two replications of ``model`` can differ."""
-    laws = [each.service for each in getattr(model, "stations", [model])]
+    laws = [each.service for each in stations_of(model)]
     laws += [getattr(model, name, None) for name in ("arrival", "patience")]
     return any(is_random(law) for law in laws if law is not None)
 

@@ -9,7 +9,7 @@ import numpy as np
 from qlib import checks, plots
 from qlib.checks import Array
 from qlib.distributions import Schedule
-from qlib.models import Line, Model, Queue
+from qlib.models import Line, Model, Queue, stations_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -187,10 +187,6 @@ class SamplePath:
     def _row(self) -> str:
         return "customer" if isinstance(self.model, Queue | Line) else "visit"
 
-    @property
-    def _stations(self) -> Any:
-        return getattr(self.model, "stations", [self.model])
-
     def _between(self, begin: Any, end: Array) -> Array:
         """``end - begin`` for the visits that happen, and 0 for the rest."""
         return np.subtract(end, begin, out=np.zeros(end.shape), where=np.isfinite(self.departure))
@@ -218,7 +214,7 @@ class SamplePath:
         if getattr(self.model, "blocking", None) != "communication":
             return self.start
         ready = self.arrival.copy()
-        for i, station in enumerate(self._stations):
+        for i, station in enumerate(stations_of(self.model)):
             if (servers := station.servers) < len(ready):
                 later = np.lexsort((self.start[:, i], self.arrival[:, i]))[servers:]
                 free = np.sort(self.departure[:, i])[:-servers]
@@ -228,7 +224,7 @@ class SamplePath:
     @property
     def _server_time(self) -> Array:
         """Each station's servers times its horizon, or 0 if they are unlimited."""
-        servers = [each.servers for each in self._stations]
+        servers = [each.servers for each in stations_of(self.model)]
         if isinstance(servers[0], Schedule):
             return np.array([self._on_duty(servers[0])])
         return np.where(np.isfinite(servers), servers, 0) * self._horizon

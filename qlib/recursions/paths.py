@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from qlib import checks
-from qlib.distributions import Trace
-from qlib.errors import ModelError
-from qlib.models import ClosedLine, Line, Model, Network, Queue
+from qlib.models import ClosedLine, Line, Model, Network, Queue, check_model, stations_of
 from qlib.recursions import events, network, runs
-from qlib.recursions.layout import OUTSIDE, UNLIMITED, layout_of, reachable, routing_of, stations_of
+from qlib.recursions.layout import OUTSIDE, UNLIMITED, layout_of, reachable, routing_of
 from qlib.recursions.network import ARRIVAL, CUSTOMER, DEPARTURE, SERVICE, START, STATION, Log
 from qlib.recursions.path_result import SamplePath
 from qlib.recursions.streams import Batch
@@ -41,27 +39,16 @@ def sample_path(model: Model, customers: int, seed: checks.Seed = None) -> Sampl
     if isinstance(model, ClosedLine | Network):
         return _closed(model, customers, seed)
     runs.check_trace("gaps", model.gap, customers)
-    runs.check_size(len(getattr(model, "stations", [model])), customers, customers, 1)
+    runs.check_size(len(stations_of(model)), customers, customers, 1)
     if isinstance(model, Queue) and events.needed(model):
         return _by_events(model, customers, seed)
     return _open(model, customers, seed)
 
 
-def check_model(model: object) -> None:
-    """Refuse whatever is not a model."""
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"model must be a Queue, Line, ClosedLine or Network, not {checks.shown(model)}."
-        )
-
-
 def _open(model: Queue | Line, customers: int, seed: int) -> SamplePath:
     gaps = runs.draw_gaps(runs.arrivals_of(model), Batch(seed), customers, customers)[0]
     state, log = _recorded(model, np.append(gaps, math.inf), customers, customers, seed)
-    for i, station in enumerate(stations_of(model)):
-        runs.check_trace(
-            f"station {i}'s services", station.service, state.counts[i, network.ENTERED]
-        )
+    runs.check_services(model, state.counts[:, network.ENTERED])
     admitted = int(state.totals[network.ADMITTED])
     visits = log.links[:, STATION] != OUTSIDE
     times = np.empty((4, admitted, len(state.counts)))
@@ -85,10 +72,8 @@ def _closed(model: ClosedLine | Network, customers: int, seed: int) -> SamplePat
         if not short:
             return _path(model, times, 0, seed)
         runs.check_deadlock(layout_of(model), state)
-        for i, station in enumerate(stations):
-            used = state.counts[i, network.USED]
-            if isinstance(station.service, Trace) and state.counts[:, network.USED].max() < rows:
-                runs.check_trace(f"station {i}'s services", station.service, used)
+        if (used := state.counts[:, network.USED]).max() < rows:
+            runs.check_services(model, used)
         rows *= 2
 
 

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from qlib import checks
+from qlib.checks import Array
 from qlib.errors import ModelError
 from qlib.recursions.streams import Batch
 
@@ -109,6 +110,32 @@ def half_width(variance: Any, units: int) -> Any:
     """The 95% half-width of the average of ``units`` observations with this sample variance."""
     student = scipy.special.stdtrit(max(units - 1, 1), 0.975)
     return student * np.sqrt(np.maximum(variance, 0.0) / units)
+
+
+def ratio(top: Array, bottom: Array) -> tuple[Any, Any]:
+    """The ratio of two totals over independent replications, and its 95% half-width.
+
+    The average of each replication's own ratio would keep a bias however many there were.
+    """
+    bottom = bottom.reshape(-1, *[1] * (top.ndim - 1))
+    value = top.sum(axis=0) / bottom.sum()
+    misses = (top - value * bottom) / bottom.mean()
+    width = half_width(misses.var(axis=0, ddof=1), len(top))
+    return (value, width) if top.ndim > 1 else (float(value), float(width))
+
+
+def added(first: Array, second: Array) -> Array:
+    """The sum of two tables by number present, their last axis, which may differ in length."""
+    total = np.zeros((*first.shape[:-1], max(first.shape[-1], second.shape[-1])))
+    for each in (first, second):
+        total[..., : each.shape[-1]] += each
+    return total
+
+
+def share_of_time(time_with: Array, n: Any) -> Array:
+    """The ``pmf`` at the counts ``n``, from the time spent with each number present."""
+    size, total = time_with.shape[-1], time_with.sum(axis=-1, keepdims=True)
+    return time_with[..., np.minimum(n, size - 1)] * (n < size) / total
 
 
 def _each(task: Callable[[Batch], T], parcel: list[Batch]) -> list[T]:

@@ -5,13 +5,14 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qlib.checks import Array
 from qlib.distributions import Trace
 from qlib.errors import ModelError, TooLargeError, UnstableError
-from qlib.models import Line, Model, Queue
+from qlib.models import Line, Model, Queue, stations_of
 from qlib.recursions import events, network
-from qlib.recursions.layout import UNLIMITED, Layout, is_poisson, layout_of, stations_of
+from qlib.recursions.layout import UNLIMITED, Layout, is_poisson, layout_of
 from qlib.recursions.network import BLOCKED, HELD, PRESENT, RELEASED, Log, State
 from qlib.recursions.streams import GAPS, SERVICES, Batch
 
@@ -23,10 +24,8 @@ MAX_BYTES = 4e9
 
 def new_state(layout: Layout, inside: int) -> State:
     """The state at time 0, with room for ``inside`` customers beyond the population."""
-    stations, room = (
-        len(layout.servers),
-        2 ** int(inside + layout.population.sum() + 1).bit_length(),
-    )
+    stations = len(layout.servers)
+    room = 2 ** int(inside + layout.population.sum() + 1).bit_length()
     state = State(
         counts=np.zeros((stations, 10), np.int64),
         totals=np.zeros(11, np.int64),
@@ -85,6 +84,13 @@ def check_trace(name: str, law: Any, needed: int) -> None:
             f"The Trace of {name} holds {law.values.size} values, and at least {needed} are "
             "needed. Ask for fewer customers, or draw from the values with Empirical."
         )
+
+
+def check_services(model: Model, needed: ArrayLike) -> None:
+    """``check_trace`` at every station. ``needed`` is one number, or one for each."""
+    stations = stations_of(model)
+    for i, count in enumerate(np.broadcast_to(needed, len(stations))):
+        check_trace(f"station {i}'s services", stations[i].service, count)
 
 
 def block_rows(batch: Batch, customers: int) -> int:

@@ -13,8 +13,8 @@ import numpy as np
 
 from qlib.distributions import Deterministic, Distribution
 from qlib.errors import ModelError, UnstableError
-from qlib.models import ClosedLine, Line, Model, Network, Queue, Station
-from qlib.recursions.layout import is_random, reachable, routing_of, stations_of
+from qlib.models import ClosedLine, Line, Model, Network, Queue, Station, stations_of
+from qlib.recursions.layout import is_random, reachable, routing_of
 from qlib.recursions.network import LEFT
 from qlib.recursions.runs import LongRun
 from qlib.recursions.streams import Batch

@@ -11,11 +11,11 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.errors import ModelError, TooLargeError
-from qlib.models import Line, Model, Queue
+from qlib.models import Line, Model, Queue, stations_of
 from qlib.recursions import events, events_steady, runs
-from qlib.recursions.layout import UNLIMITED, is_poisson, is_varied, layout_of, stations_of
+from qlib.recursions.layout import UNLIMITED, is_poisson, is_varied, layout_of
 from qlib.recursions.network import ADMITTED, LEFT, LOST, WAITED
-from qlib.recursions.replications import Replications, half_width
+from qlib.recursions.replications import Replications, added, ratio, share_of_time
 from qlib.recursions.settling import relaxation
 from qlib.recursions.streams import Batch
 from qlib.results import LineState, SteadyState
@@ -82,20 +82,10 @@ def steady_state(
     >>> round(q.steady_state(queue, method="simulation", seed=1).mean_wait, 2)
     0.5
     """
-    if isinstance(model, Queue) and events.needed(model):
-        return events_steady.steady_state(
-            model,
-            seed=seed,
-            replications=replications,
-            customers=customers,
-            warmup=warmup,
-            workers=workers,
-            executor=executor,
-            antithetic=antithetic,
-            progress=progress,
-        )
     count = 20 if replications is None else replications
     plan = Replications.checked(seed, count, workers, executor, antithetic, progress, fewest=1)
+    if isinstance(model, Queue) and events.needed(model):
+        return events_steady.steady_state(model, plan, warmup, customers)
     warmup, customers = _lengths(model, plan.count, warmup, customers)
     pieces = 1 if plan.units > 1 else STRETCHES
     checks.whole("customers", customers, minimum=pieces)
@@ -103,19 +93,18 @@ def steady_state(
     tallies, time_with = [], np.zeros((len(stations_of(model)), 1))
     for more, times in plan.run(partial(_replicate, model, marks), 1):
         tallies += more
-        time_with = _added(time_with, times)
+        time_with = added(time_with, times)
     total = Tally(*map(np.array, zip(*tallies, strict=True)))
     if not total.time.any():
         raise ModelError(f"No time passed while {customers} customers left: ask for more.")
     fields = _of_queue(model, total) if isinstance(model, Queue) else _of_line(model, total)
-    shares = time_with / time_with.sum(axis=1, keepdims=True)
     values: dict[str, Any] = {name: value for name, (value, _) in fields.items()}
     return (SteadyState if isinstance(model, Queue) else LineState)(
         method="simulation",
         seed=plan.seed,
         half_width={name: width for name, (_, width) in fields.items()},
         details={"replications": plan.count, "customers": customers, "warmup": warmup},
-        _pmf=partial(_looked_up, shares[0] if isinstance(model, Queue) else shares),
+        _pmf=partial(share_of_time, time_with[0] if isinstance(model, Queue) else time_with),
         **values,
     )
 
@@ -152,7 +141,7 @@ def _replicate(model: Model, marks: list[int], batch: Batch) -> tuple[list[Tally
         tallies = []
         for tally, times in _stretches(runs.LongRun(model, batch, lane), marks):
             tallies.append(tally)
-            time_with = _added(time_with, times)
+            time_with = added(time_with, times)
         lanes.append(tallies)
     pooled = [Tally(*map(sum, zip(*pair, strict=True))) for pair in zip(*lanes, strict=True)]
     return pooled, time_with
@@ -177,18 +166,6 @@ def _stretches(run: runs.LongRun, marks: list[int]) -> Iterator[tuple[Tally, Arr
             *(present, waiting, busy, state.time_blocked.copy(), *shares),
         )
         yield tally, times
-
-
-def ratio(top: Array, bottom: Array) -> tuple[Any, Any]:
-    """The ratio of two totals over independent replications, and its 95% half-width.
-
-    The average of each replication's own ratio would keep a bias however many there were.
-    """
-    bottom = bottom.reshape(-1, *[1] * (top.ndim - 1))
-    value = top.sum(axis=0) / bottom.sum()
-    misses = (top - value * bottom) / bottom.mean()
-    width = half_width(misses.var(axis=0, ddof=1), len(top))
-    return (value, width) if top.ndim > 1 else (float(value), float(width))
 
 
 def _share(model: Any, total: Tally, time: Array, count: Array, can: bool) -> tuple[float, float]:
@@ -231,15 +208,3 @@ def _of_line(model: Model, total: Tally) -> dict[str, tuple[Any, Any]]:
         "p_loss": _loss(model, total) if isinstance(model, Line) else (0.0, 0.0),
         "mean_flow_time": ratio(total.present.sum(axis=1), total.departures),
     }
-
-
-def _added(first: Array, second: Array) -> Array:
-    """The sum of two tables by station and number present, which may differ in length."""
-    total = np.zeros((len(first), max(first.shape[1], second.shape[1])))
-    for each in (first, second):
-        total[:, : each.shape[1]] += each
-    return total
-
-
-def _looked_up(shares: Array, n: Any) -> Array:
-    return shares[..., np.minimum(n, shares.shape[-1] - 1)] * (n < shares.shape[-1])

@@ -15,6 +15,7 @@ from qlib.models import Queue
 from qlib.recursions.events_kernel import TIE
 from qlib.recursions.events_laws import LEVELS, POOL, TIMED, TRACE, kind_of, typical
 from qlib.recursions.events_run import MAX_PRESENT, Simulator
+from qlib.recursions.layout import is_varied
 from qlib.recursions.replications import Replications, half_width
 from qlib.recursions.streams import Batch
 from qlib.results import Transient
@@ -108,12 +109,7 @@ def _work(simulator: Simulator, times: Array, initial: int) -> float:
 
 def _is_clockwork(queue: Queue, times: Array) -> Any:
     """For each time, whether every replication is sure to give the same answer."""
-
-    def random(law: Any) -> bool:
-        kind = kind_of(law)
-        return kind in (TIMED, LEVELS) or (kind == POOL and np.ptp(law.quantile([0, 1])) > 0)
-
-    if not any(map(random, (queue.gap, queue.service, queue.patience))):
+    if not is_varied(queue):
         return np.ones(times.size, dtype=bool)
     instant = any(
         kind_of(law) in (POOL, TRACE) and law.cdf(0) > 0

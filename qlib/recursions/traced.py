@@ -14,7 +14,7 @@ from qlib.distributions import Trace
 from qlib.errors import ModelError
 from qlib.models import Line, Queue
 from qlib.recursions import runs
-from qlib.recursions.layout import OUTSIDE, UNLIMITED, Layout, is_poisson, layout_of, stations_of
+from qlib.recursions.layout import OUTSIDE, UNLIMITED, Layout, is_poisson, layout_of
 from qlib.recursions.network import (
     ADMITTED,
     AT_REST,
@@ -100,8 +100,7 @@ class Traced:
 
     def _refuse_traces(self, state: State) -> None:
         """Name the ``Trace`` whose end brought the run to rest."""
-        for i, station in enumerate(stations_of(self.model)):
-            runs.check_trace(f"station {i}'s services", station.service, state.counts[i, USED])
+        runs.check_services(self.model, state.counts[:, USED])
         name = "The Trace of gaps" if isinstance(self.model.gap, Trace) else "The arrival process"
         raise ModelError(
             f"{name} ends when {state.totals[ADMITTED] - self.initial} customers have been "
