@@ -7,8 +7,9 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import PhaseType, Poisson, StateDependent, TimeVarying
+from qlib.distributions import Poisson, StateDependent, TimeVarying
 from qlib.errors import ConvergenceError
+from qlib.exact import steady
 from qlib.exact.forward_solver import Solver, in_time, law_with
 from qlib.exact.forward_states import State
 from qlib.exact.forward_waits import service_level
@@ -24,12 +25,7 @@ BUDGET = 100.0
 _KEPT = 4_000_000
 
 
-def refusal(model: Queue) -> str | None:
-    """What the forward equations cannot take, among queues of phase types."""
-    patience = model.patience
-    if patience is None or (isinstance(patience, PhaseType) and patience.phases == 1):
-        return None
-    return "patience that is not exponential"
+refusal = steady.refusal
 
 
 def transient(

@@ -8,7 +8,7 @@ service is kept apart from the number waiting because it exceeds the servers aft
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -155,7 +155,7 @@ def ladder(low: int, high: int, phases: int) -> tuple[Counts, Counts, Counts, Co
     if phases == 1:
         return level + low, row, (level + low)[:, None], row[:, None]
     counts = np.concatenate([pool.occupancies(busy, phases) for busy in range(low, high + 1)])
-    more = np.concatenate([_one_more(busy, phases) for busy in range(low, high + 1)])
+    more = np.concatenate([pool.with_one_more(busy, phases) for busy in range(low, high + 1)])
     return level + low, row, counts, more
 
 
@@ -180,7 +180,7 @@ def start_services(state: State, servers: float, beta: Callable[[int], Array]) -
         state = replace(
             state,
             busy=np.append(rest.busy, some.busy[i] + 1),
-            row=np.append(rest.row, _one_more(busy, phases)[some.row[i], j]),
+            row=np.append(rest.row, pool.with_one_more(busy, phases)[some.row[i], j]),
             waiting=np.append(rest.waiting, some.waiting[i] - 1),
             mass=np.concatenate([rest.mass, some.mass[i] * chances[i, j, None]]),
         )
@@ -196,11 +196,6 @@ def _merged(state: State) -> State:
     busy, row, waiting = keys[:, first]
     mass = np.add.reduceat(state.mass[order], first)
     return replace(state, busy=busy, row=row, waiting=waiting, mass=mass)
-
-
-@lru_cache(maxsize=512)
-def _one_more(busy: int, phases: int) -> Counts:
-    return pool.starts(busy, np.ones(phases)).sorted_indices().indices.reshape(-1, phases)
 
 
 def _row_counts(low: int, high: int, phases: int) -> Counts:

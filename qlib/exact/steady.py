@@ -11,7 +11,14 @@ from qlib.checks import Array
 from qlib.distributions import Exponential, PhaseType
 from qlib.errors import TooLargeError
 from qlib.exact.steady_levels import level_sizes, solve_chain
-from qlib.markov.ladder import MAX_LEVELS, NEGLIGIBLE, Flows, Ladder, with_geometric_tail
+from qlib.markov.ladder import (
+    MAX_LEVELS,
+    NEGLIGIBLE,
+    Flows,
+    Ladder,
+    geometric_pmf,
+    with_geometric_tail,
+)
 from qlib.models import Queue
 from qlib.results import SteadyState
 
@@ -162,7 +169,7 @@ class _LazyPmf:
 
     @cached_property
     def probability(self) -> Array:
-        return np.append(_solve(Ladder(_simplified(self.model))).probability, 0.0)
+        return _solve(Ladder(_simplified(self.model))).probability
 
     def __call__(self, n: NDArray[np.int64]) -> Array:
-        return self.probability[np.minimum(n, self.probability.size - 1)]
+        return geometric_pmf(self.probability, 0.0, n)

@@ -48,9 +48,8 @@ def admission(line: Line, chain: Chain, p: Array) -> tuple[float, float]:
     """The throughput and the share of arrivals lost, from a chain that begins the line."""
     offered = p * chain.finishing(0)
     full = chain.states[0][:, 1] == line.stations[0].capacity
-    return offered[~full].sum() / (offered.sum() * line.gap.mean()), offered[
-        full
-    ].sum() / offered.sum()
+    total = offered.sum()
+    return offered[~full].sum() / (total * line.gap.mean()), offered[full].sum() / total
 
 
 def line_state(

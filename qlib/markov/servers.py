@@ -35,7 +35,7 @@ def occupancies(busy: int, phases: int) -> Counts:
 
 
 @lru_cache(maxsize=1024)
-def _with_one_more(busy: int, phases: int) -> Counts:
+def with_one_more(busy: int, phases: int) -> Counts:
     """For each state and phase, the row of the state that has one more server in that phase."""
     # A state's row is the sum over i of state_count(later[i] - 1, phases - i), where later[i]
     # counts the servers in phases after i. A server added to phase j raises later[i] for i < j.
@@ -50,7 +50,7 @@ def _with_one_more(busy: int, phases: int) -> Counts:
 
 def starts(busy: int, alpha: Array) -> sparse.csr_array:
     """Probabilities from ``busy`` to ``busy + 1`` servers, as a service starts by ``alpha``."""
-    target = _with_one_more(busy, alpha.size)
+    target = with_one_more(busy, alpha.size)
     source = np.arange(len(target))[:, None]
     return _matrix(alpha, source, target, (len(target), state_count(busy + 1, alpha.size)))
 
@@ -58,7 +58,7 @@ def starts(busy: int, alpha: Array) -> sparse.csr_array:
 def completions(busy: int, exit_rates: Array) -> sparse.csr_array:
     """Rates from ``busy`` to ``busy - 1`` servers, as a service finishes."""
     phases = exit_rates.size
-    source = _with_one_more(busy - 1, phases)
+    source = with_one_more(busy - 1, phases)
     rates = (occupancies(busy - 1, phases) + 1) * exit_rates
     target = np.arange(len(source))[:, None]
     return _matrix(rates, source, target, (state_count(busy, phases), len(source)))
@@ -70,7 +70,7 @@ def phase_moves(busy: int, generator: Array) -> sparse.csr_array:
         return sparse.csr_array((1, 1))
     phases = len(generator)
     before, after = np.nonzero(generator)
-    rows = _with_one_more(busy - 1, phases)
+    rows = with_one_more(busy - 1, phases)
     rates = (occupancies(busy - 1, phases)[:, before] + 1) * generator[before, after]
     return _matrix(rates, rows[:, before], rows[:, after], (state_count(busy, phases),) * 2)
 

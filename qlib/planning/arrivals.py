@@ -13,7 +13,7 @@ from qlib import checks, plots
 from qlib.checks import Array
 from qlib.distributions import Schedule
 from qlib.errors import TooLargeError
-from qlib.planning.display import Tabled
+from qlib.results.base import Tabled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,6 +9,7 @@ import numpy as np
 from qlib.distributions import PhaseType, Poisson, Schedule, TimeVarying
 from qlib.exact import forward
 from qlib.markov.servers import state_count
+from qlib.markov.tracks import SCAN
 from qlib.models import Queue
 from qlib.planning.day import Day, Levels
 from qlib.planning.search import Counts
@@ -50,7 +51,7 @@ class ExactLevels(Levels):
         super().__init__(day, forward.start(day.queue, day.initial))
         # What one run over the whole day would search a function of time with.
         timed = any(isinstance(law, TimeVarying) for law in (day.queue.arrival, day.queue.service))
-        self._resolution = day.horizon / (4000 if timed else 50_000)
+        self._resolution = day.horizon / SCAN[TimeVarying if timed else Poisson]
 
     def drafts(self) -> list[Levels]:
         """Constant rates are several times quicker to solve than a function of time."""

@@ -9,7 +9,7 @@ import pandas as pd
 from qlib import plots
 from qlib.checks import Array
 from qlib.distributions import Schedule
-from qlib.planning.display import Tabled
+from qlib.results.base import Tabled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,6 +89,9 @@ class Plan(Tabled):
         handles = ax.get_legend_handles_labels()[0] + right.get_legend_handles_labels()[0]
         ax.legend(handles=handles, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
         return ax
+
+    def _table(self) -> pd.DataFrame:
+        return self.to_frame()
 
     def _title(self) -> str:
         seed = "" if self.seed is None else f", seed {self.seed}"

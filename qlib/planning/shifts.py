@@ -12,8 +12,8 @@ from qlib import checks, plots
 from qlib.checks import Array
 from qlib.distributions import Schedule
 from qlib.errors import ConvergenceError, ModelError, TooLargeError
-from qlib.planning.display import Tabled
 from qlib.planning.plans import Plan
+from qlib.results.base import Tabled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,6 +68,9 @@ class Roster(Tabled):
         ax.set(xlabel="time", ylabel="servers")
         ax.legend()
         return ax
+
+    def _table(self) -> pd.DataFrame:
+        return self.shifts
 
     def _title(self) -> str:
         return f"Roster of {self.shifts['count'].sum()} people, at a cost of {self.cost:,.10g}"

@@ -1,6 +1,5 @@
 """A sample path, with Krivulin's measures of it and its picture."""
 
-import html
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ from qlib import checks, plots
 from qlib.checks import Array
 from qlib.distributions import Schedule
 from qlib.models import Line, Model, Queue, stations_of
+from qlib.results.base import Tabled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ MEASURES = (
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SamplePath:
+class SamplePath(Tabled):
     """One run of a model. The arrays of times are admitted customers by stations.
 
     In a closed model, row n is each station's n-th visit, whoever makes it. A visit that never
@@ -68,6 +68,8 @@ class SamplePath:
     seed: int
     model: Model
     method: str = "simulation"
+
+    _max_rows = None
 
     @property
     def flow_time(self) -> Array:
@@ -244,12 +246,8 @@ class SamplePath:
         lost = f", {self.lost:,} lost" if self.lost else ""
         return f"SamplePath of {len(self.arrival):,} {self._row}s{lost}, seed {self.seed}"
 
-    def __repr__(self) -> str:
-        return f"{self._title()}\n{self.summary().to_string(float_format='{:.5g}'.format)}"
-
-    def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format="{:.5g}".format, border=0)
-        return f"<p><strong>{html.escape(self._title())}</strong></p>{table}"
+    def _table(self) -> "pd.DataFrame":
+        return self.summary()
 
 
 def _divided(top: Array, bottom: Array) -> Array:

@@ -1,6 +1,7 @@
 """What every result offers: checked fields, a table, a plot and a display."""
 
 import html
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -19,8 +20,31 @@ if TYPE_CHECKING:
 ROUNDING = 1e-6
 
 
+class Tabled(ABC):
+    """Whatever shows itself as a title above a table. In a notebook all its text is escaped."""
+
+    _max_rows: ClassVar[int | None] = 12
+    _format: ClassVar[str] = "{:.5g}"
+
+    @abstractmethod
+    def _title(self) -> str: ...
+
+    @abstractmethod
+    def _table(self) -> "pd.DataFrame": ...
+
+    def __repr__(self) -> str:
+        table = self._table().to_string(max_rows=self._max_rows, float_format=self._format.format)
+        return f"{self._title()}\n{table}"
+
+    def _repr_html_(self) -> str:
+        table = self._table().to_html(
+            max_rows=self._max_rows, float_format=self._format.format, border=0
+        )
+        return f"<p><strong>{html.escape(self._title())}</strong></p>{table}"
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Result:
+class Result(Tabled):
     """The answer to a question.
 
     Attributes
@@ -47,6 +71,7 @@ class Result:
     measures: ClassVar[dict[str, str]]
     #: The field that the others are listed against, if any.
     _index: ClassVar[str | None] = None
+    _max_rows = 10
 
     def __post_init__(self) -> None:
         for name in self.measures:
@@ -128,14 +153,3 @@ class Result:
 
     def _table(self) -> "pd.DataFrame":
         return self.to_frame()
-
-    def __repr__(self) -> str:
-        return f"{self._title()}\n{self._table().to_string(max_rows=10, float_format=_short)}"
-
-    def _repr_html_(self) -> str:
-        table = self._table().to_html(max_rows=10, float_format=_short, border=0)
-        return f"<p><strong>{html.escape(self._title())}</strong></p>{table}"
-
-
-def _short(value: float) -> str:
-    return f"{value:.5g}"

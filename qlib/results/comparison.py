@@ -1,6 +1,5 @@
 """Several answers to one question, side by side."""
 
-import html
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from qlib import checks
 from qlib.errors import ModelError
-from qlib.results.base import Result
+from qlib.results.base import Result, Tabled
 from qlib.results.transients import Transient
 
 if TYPE_CHECKING:
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Tabled):
     """What ``compare`` returns.
 
     Attributes
@@ -41,6 +40,8 @@ class Comparison:
     reference: Result
     errors: "pd.DataFrame"
 
+    _max_rows, _format = None, "{:.3f}"
+
     def plot(self, ax: "Axes | None" = None, field: str | None = None) -> "Axes":
         """Draw ``field`` of the reference and of every result on ``ax``, and return the axes."""
         ax = self.reference.plot(ax, field)
@@ -55,12 +56,8 @@ class Comparison:
     def _title(self) -> str:
         return f"Errors in percent against {self.reference.label}"
 
-    def __repr__(self) -> str:
-        return f"{self._title()}\n{self.errors.to_string(float_format='{:.3f}'.format)}"
-
-    def _repr_html_(self) -> str:
-        table = self.errors.to_html(float_format="{:.3f}".format, border=0, index_names=False)
-        return f"<p><strong>{html.escape(self._title())}</strong></p>{table}"
+    def _table(self) -> "pd.DataFrame":
+        return self.errors.rename_axis(None)
 
 
 def compare(*results: Result, reference: Result) -> Comparison:
