@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -79,3 +81,18 @@ def test_the_reference_lists_every_public_name():
     book = PACKAGE.parent / "book"
     text = "".join(path.read_text("utf-8") for path in [book / "api.md", *book.glob("api/*.md")])
     assert [name for name in q.__all__ if f":: qlib.{name}\n" not in text] == []
+
+
+def referenced_names():
+    pages = (PACKAGE.parent / "book" / "api").glob("*.md")
+    text = "".join(path.read_text("utf-8") for path in sorted(pages))
+    return re.findall(r"auto(?:class|function):: (qlib\.\w+\.\S+)", text)
+
+
+@pytest.mark.parametrize("name", referenced_names())
+def test_an_inner_name_of_the_reference_names_its_arguments_and_has_an_example(name):
+    thing = pkgutil.resolve_name(name)
+    text, example, _ = thing.__doc__.partition(">>>")
+    assert example
+    if inspect.isfunction(thing):
+        assert set(inspect.signature(thing).parameters) <= set(re.findall(r"\w+", text))

@@ -109,7 +109,22 @@ def grid_search(program: Program, axes: Array) -> Search:
 
 
 def generate_columns(program: Program, axes: Array) -> PointMasses:
-    """An optimum of the program on one grid, found with one new column at a time."""
+    """An optimum of the program on one grid, found with one new column at a time.
+
+    Parameters
+    ----------
+    program
+        The moments to meet, from ``summarise``.
+    axes
+        The grid's coordinates, a row for each component, as from ``program.axes()``.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> program = summarise(discretise(q.Erlang(4, mean=2)))
+    >>> generate_columns(program, program.axes()).mean().round(4)
+    array([2.])
+    """
     basis = Basis(program)
     basis.optimise(grid_search(program, axes))
     if not basis.feasible():

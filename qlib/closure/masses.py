@@ -22,6 +22,12 @@ class PointMasses:
         A row for each component of the vector, and a column for each value that it can take.
     weights
         The probability of each column.
+
+    Examples
+    --------
+    >>> coin = PointMasses(np.array([[0.0, 2.0]]), np.array([0.5, 0.5]))
+    >>> coin.mean(), coin.variance()
+    (array([1.]), array([1.]))
     """
 
     points: Array
@@ -48,7 +54,13 @@ class PointMasses:
 
 
 def empty(servers: int) -> PointMasses:
-    """The work vector of ``servers`` idle servers."""
+    """The work vector of ``servers`` idle servers.
+
+    Examples
+    --------
+    >>> empty(2).mean()
+    array([0., 0.])
+    """
     return PointMasses(np.zeros((servers, 1)), np.ones(1))
 
 

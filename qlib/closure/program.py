@@ -32,6 +32,13 @@ class Program:
         The unit in which each component is measured, so that every row is of order 1.
     target : array
         The right-hand side.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> program = summarise(discretise(q.Erlang(4, mean=2)))
+    >>> program.target.size, program.equalities
+    (5, 3)
     """
 
     mean: Array
@@ -62,7 +69,17 @@ class Program:
 def summarise(masses: PointMasses) -> Program:
     """The program whose right-hand side holds the moments of ``masses``.
 
-    No component may be zero with certainty.
+    Parameters
+    ----------
+    masses
+        The law of the vector. No component may be zero with certainty.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> program = summarise(discretise(q.Erlang(4, mean=2)))
+    >>> program.mean.round(6), program.deviation.round(6)
+    (array([2.]), array([1.]))
     """
     mean = masses.mean()
     # The paper takes the larger of this and the root of the second moment: always this one.
@@ -72,12 +89,35 @@ def summarise(masses: PointMasses) -> Program:
 
 
 def grid(axes: Sequence[Array] | Array) -> Array:
-    """Every point whose coordinates lie on ``axes``, one to a column."""
+    """Every point whose coordinates lie on ``axes``, one to a column.
+
+    Examples
+    --------
+    >>> grid([np.array([0, 1]), np.array([5, 6])])
+    array([[0, 0, 1, 1],
+           [5, 6, 5, 6]])
+    """
     return np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1))
 
 
 def full_problem(program: Program, points: Array) -> tuple[Any, Any]:
-    """The program in CVXPY, with a weight for each of ``points``: the problem, and the weights."""
+    """The program in CVXPY, with a weight for each of ``points``: the problem, and the weights.
+
+    Parameters
+    ----------
+    program
+        The moments to meet, from ``summarise``.
+    points
+        The candidates, one to a column, as from ``grid``.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> program = summarise(discretise(q.Erlang(4, mean=2)))
+    >>> problem, weights = full_problem(program, grid(program.axes()))
+    >>> problem.is_dcp(), weights.size
+    (True, 25)
+    """
     import cvxpy as cp
 
     a, b, exact = program.columns(points), program.target, program.equalities
@@ -91,6 +131,20 @@ def solve_on_grid(program: Program, axes: Array) -> PointMasses:
     """An optimum of the program, with a variable for every point of the grid.
 
     This is the definition. ``generate_columns`` reaches the same objective much sooner.
+
+    Parameters
+    ----------
+    program
+        The moments to meet, from ``summarise``.
+    axes
+        The grid's coordinates, a row for each component, as from ``program.axes()``.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> program = summarise(discretise(q.Erlang(4, mean=2)))
+    >>> solve_on_grid(program, program.axes()).mean().round(4)
+    array([2.])
     """
     points = grid(axes)
     problem, y = full_problem(program, points)

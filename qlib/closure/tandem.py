@@ -30,7 +30,22 @@ def refusal(line: Line) -> str | None:
 
 
 def await_arrival(state: PointMasses, gap: PointMasses) -> PointMasses:
-    """Pass a gap. Station 1 works on through any time for which station 0 stands idle."""
+    """Pass a gap. Station 1 works on through any time for which station 0 stands idle.
+
+    Parameters
+    ----------
+    state
+        Three rows: the work at station 0, then at each server of station 1 once that is done.
+    gap
+        The time until the next arrival, from ``discretise``.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> state = PointMasses(np.array([[1.0], [2.0], [5.0]]), np.ones(1))
+    >>> await_arrival(state, discretise(q.Deterministic(2))).mean()
+    array([0., 1., 4.])
+    """
     points, times, weights = state.paired(gap)
     points[1:] -= np.maximum(times - points[0], 0)
     points[0] -= times
@@ -38,7 +53,22 @@ def await_arrival(state: PointMasses, gap: PointMasses) -> PointMasses:
 
 
 def serve_first(state: PointMasses, service: PointMasses) -> PointMasses:
-    """Add a service at station 0. Station 1 works on through that too."""
+    """Add a service at station 0. Station 1 works on through that too.
+
+    Parameters
+    ----------
+    state
+        Three rows: the work at station 0, then at each server of station 1 once that is done.
+    service
+        The service time at station 0, from ``discretise``.
+
+    Examples
+    --------
+    >>> from qlib.closure.masses import discretise
+    >>> state = PointMasses(np.array([[1.0], [2.0], [5.0]]), np.ones(1))
+    >>> serve_first(state, discretise(q.Deterministic(3))).mean()
+    array([4., 0., 2.])
+    """
     points, times, weights = state.paired(service)
     points[0] += times
     points[1:] = np.maximum(points[1:] - times, 0)

@@ -44,6 +44,12 @@ class Chain:
         Whether the last customer in has yet to start its last service.
     full : array
         Whether an arrival would be lost.
+
+    Examples
+    --------
+    >>> chain = station_chain(q.Exponential(mean=1), servers=1, top=2)
+    >>> chain.level, chain.waiting
+    (array([0, 1, 2]), array([False, False,  True]))
     """
 
     moves: sparse.csr_array
@@ -65,6 +71,13 @@ def downhill(law: PhaseType) -> PhaseType:
 
 def station_chain(service: PhaseType, servers: float, top: int, capacity: float = np.inf) -> Chain:
     """One station with up to ``top`` present. A state adds how many servers are in each phase.
+
+    Parameters
+    ----------
+    service, servers, capacity
+        As for ``Queue``. The service is a phase type.
+    top
+        The number present at which the chain is cut.
 
     Examples
     --------
@@ -94,6 +107,19 @@ class Gap:
     The gap's phase runs beside the chain. The mean times x spent in each pair of state and phase
     solve ``x (Q ⊕ T) = -(p ⊗ alpha)``, and ``x t`` is where the chain stands when the gap ends.
     A gap that ends in a full state starts again.
+
+    Parameters
+    ----------
+    chain
+        The system, as from ``station_chain``.
+    law
+        The gap between arrivals.
+
+    Examples
+    --------
+    >>> chain = station_chain(q.Exponential(mean=1), servers=1, top=2)
+    >>> Gap(chain, q.Exponential(mean=3))(np.array([0.0, 1.0, 0.0])).round(2)
+    array([0.75, 0.25, 0.  ])
     """
 
     def __init__(self, chain: Chain, law: PhaseType) -> None:
@@ -146,6 +172,15 @@ class Sweep:
 def arrival_states(chain: Chain, gap: PhaseType, initial: int = 0) -> Iterator[Array]:
     """The law of the state just after each admission. It ends when the law stops changing.
 
+    Parameters
+    ----------
+    chain
+        The system, as from ``station_chain``.
+    gap
+        The gap between arrivals.
+    initial
+        How many are present just before customer 1 arrives.
+
     Examples
     --------
     >>> from qlib.exact.customers_chain import arrival_states, station_chain
@@ -171,6 +206,18 @@ def wait_moments(chain: Chain) -> Array:
     """The first two moments of the last customer's wait, from each state: two rows.
 
     They solve ``-Q m1 = 1`` and ``-Q m2 = 2 m1`` on the states in which that customer waits.
+
+    Parameters
+    ----------
+    chain
+        The system, as from ``station_chain``.
+
+    Examples
+    --------
+    >>> chain = station_chain(q.Exponential(mean=1), servers=1, top=2)
+    >>> wait_moments(chain)
+    array([[0., 0., 1.],
+           [0., 0., 2.]])
     """
     moments, known = np.zeros((2, chain.level.size)), {}
     states = np.flatnonzero(chain.waiting)

@@ -61,7 +61,18 @@ def transient(
 
 
 def start(queue: Queue, initial: int = 0) -> State:
-    """The state at time 0: a fresh gap, and ``initial`` customers about to take the servers."""
+    """The state at time 0: a fresh gap, and ``initial`` customers about to take the servers.
+
+    Parameters
+    ----------
+    queue, initial
+        As for ``qlib.transient``.
+
+    Examples
+    --------
+    >>> start(q.Queue(q.Poisson(1), q.Exponential(mean=1)), initial=2).pmf()
+    array([0., 0., 1.])
+    """
     gap = queue.arrival
     if isinstance(gap, StateDependent):
         gap = law_with(queue, "arrival", initial)
@@ -84,6 +95,24 @@ def advance(
 
     Returns the result, and the state at the last time before any change of servers then. That
     state may be advanced again, also under another schedule of servers.
+
+    Parameters
+    ----------
+    queue
+        The model from now on. Its times count from 0, not from the state's.
+    state
+        A result of ``start``, or of an earlier ``advance``.
+    times
+        The times of interest, in increasing order.
+    resolution, budget
+        As for ``transient``.
+
+    Examples
+    --------
+    >>> queue = q.Queue(q.Poisson(1.2), q.Exponential(mean=1))
+    >>> _, halfway = advance(queue, start(queue), [5])
+    >>> advance(queue, halfway, [10])[0].mean_number.round(3)
+    array([4.374])
     """
     budget = checks.positive("budget", budget)
     times = np.asarray(times, dtype=float)

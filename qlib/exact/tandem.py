@@ -52,6 +52,19 @@ def tandem_chain(line: Line, top: int) -> Chain:
     """Two stations with up to ``top`` present in all. A state is a pair of stations' states.
 
     A blocked customer is counted as one more at the second station, and stops the first server.
+
+    Parameters
+    ----------
+    line
+        Two stations with phase-type services, the first with one server.
+    top
+        The number present at which the chain is cut.
+
+    Examples
+    --------
+    >>> desk = q.Station(q.Exponential(mean=1))
+    >>> tandem_chain(q.Line(q.Poisson(0.5), [desk, desk]), top=2).level
+    array([0, 1, 1, 2, 2, 2])
     """
     first, second = line.stations
     room = _room(line)

@@ -11,6 +11,15 @@ from qlib.errors import ModelError
 def erlang_c_level(servers: int, rate: float, mean_service: float, within: float) -> float:
     """The share of customers who start ``within`` in the steady state of M/M/c: 0 if overloaded.
 
+    Parameters
+    ----------
+    servers
+        The number of servers.
+    rate, mean_service
+        The arrival rate and the mean service time.
+    within
+        The longest wait that counts as in time.
+
     Examples
     --------
     >>> round(1 - erlang_c_level(144, rate=143, mean_service=1, within=0), 6)
@@ -31,6 +40,15 @@ def erlang_c_level(servers: int, rate: float, mean_service: float, within: float
 
 def erlang_c_servers(rate: float, mean_service: float, within: float, target: float) -> int:
     """The fewest servers for which ``erlang_c_level`` reaches ``target``, which is below 1.
+
+    Parameters
+    ----------
+    rate, mean_service
+        The arrival rate and the mean service time.
+    within
+        The longest wait that counts as in time.
+    target
+        The share of customers who must start in time.
 
     Examples
     --------

@@ -17,7 +17,24 @@ Counts = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Search:
-    """The three steps, for plans of at most ``most`` servers."""
+    """The three steps, for plans of at most ``most`` servers.
+
+    Parameters
+    ----------
+    margin
+        ``margin(plan, k)`` is by how much the service level of interval ``k`` exceeds the target.
+    reach
+        How many later intervals can affect that service level.
+    most
+        The most servers that an interval may have.
+
+    Examples
+    --------
+    >>> needed = (2, 5, 3)
+    >>> search = Search(lambda plan, k: plan[k] - needed[k], reach=0, most=10)
+    >>> search.repair((1, 6, 3)), search.prune((4, 6, 3))
+    ((2, 6, 3), (2, 5, 3))
+    """
 
     margin: Callable[[Counts, int], float]
     reach: int

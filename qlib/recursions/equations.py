@@ -18,6 +18,13 @@ from qlib.checks import Array
 def single_server(gaps: ArrayLike, services: ArrayLike) -> Array:
     """Departures of a G/G/1 queue: ``D[n] = max(A[n], D[n - 1]) + S[n]``.
 
+    Parameters
+    ----------
+    gaps, services
+        Each customer's gap since the arrival before, and service time.
+
+    Examples
+    --------
     >>> single_server([1, 1, 5], [3, 2, 1])
     array([4., 6., 8.])
     """
@@ -33,8 +40,17 @@ def tandem(
 ) -> Array:
     """Departures, customers by stations, of single servers in series.
 
-    ``services`` is customers by stations. The first buffer is unlimited, whatever ``capacity[0]``.
+    Parameters
+    ----------
+    gaps, services
+        The gaps between arrivals, and the service times: customers by stations.
+    capacity
+        The capacity of each station. The first is unlimited, whatever ``capacity[0]``.
+    blocking
+        ``"manufacturing"`` or ``"communication"``.
 
+    Examples
+    --------
     >>> tandem([1, 0], [[1, 5], [1, 1]], [math.inf, 1])
     array([[2., 7.],
            [7., 8.]])
@@ -50,6 +66,13 @@ def tandem_slopes(
     Derivative i is by a factor, now 1, on all of station i's services. A sum adds the derivatives
     of its terms, and a maximum takes those of the winner.
 
+    Parameters
+    ----------
+    gaps, services, capacity, blocking
+        As for ``tandem``.
+
+    Examples
+    --------
     >>> tandem_slopes([1, 0], [[1, 5], [1, 1]], [math.inf, 1])[-1, -1]
     array([8., 1., 6.])
     """
@@ -87,6 +110,15 @@ def nth_smallest(times: Sequence[Any], n: int) -> float:
 def multi_server(gaps: ArrayLike, services: ArrayLike, servers: int) -> tuple[Array, Array]:
     """Each customer's completion in a G/G/c queue, and the same times in order of happening.
 
+    Parameters
+    ----------
+    gaps, services
+        Each customer's gap since the arrival before, and service time.
+    servers
+        The number of servers, c.
+
+    Examples
+    --------
     >>> multi_server([1, 1, 1], [5, 2, 1], servers=2)
     (array([6., 4., 5.]), array([4., 5., 6.]))
     """
@@ -107,6 +139,15 @@ def multi_server(gaps: ArrayLike, services: ArrayLike, servers: int) -> tuple[Ar
 def closed_tandem(services: ArrayLike, population: Sequence[int]) -> Array:
     """Departures, visits by stations, of single servers in a loop.
 
+    Parameters
+    ----------
+    services
+        The service times: visits by stations.
+    population
+        How many customers start at each station.
+
+    Examples
+    --------
     >>> closed_tandem([[1, 2], [1, 2]], [1, 0])
     array([[1., 3.],
            [4., 6.]])
@@ -130,6 +171,15 @@ def routed(
     The equations are swept until nothing changes, from every time being ``inf``. A station serves
     only the visits that ``services`` lists, and one that never happens stays ``inf``.
 
+    Parameters
+    ----------
+    services
+        The service times: visits by stations.
+    routing, population
+        As for ``Network``.
+
+    Examples
+    --------
     >>> routed([[1, 2], [1, 2]], [[1], [0]], [1, 0])
     array([[1., 3.],
            [4., 6.]])

@@ -40,9 +40,18 @@ def transient(
 ) -> Transient:
     """The state of ``queue`` at each of ``times``, averaged over independent replications.
 
-    The state at a time includes whatever happens at that very time. There are 10,000 replications
-    by default, or as few as 200 if each is long. ``resolution`` is the longest stretch of a rate
-    function that may go unread.
+    The state at a time includes whatever happens at that very time.
+
+    Parameters
+    ----------
+    queue, times, initial
+        As for ``qlib.transient``.
+    replications
+        By default 10,000, or as few as 200 if each is long.
+    resolution
+        The longest stretch of a rate function that may go unread.
+    seed, workers, executor, progress
+        As for ``qlib.recursions.flow.flow_times``.
 
     Examples
     --------

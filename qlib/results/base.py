@@ -59,6 +59,12 @@ class Result(Tabled):
         For a random method, the 95% half-width of each field, by name. Otherwise it is empty.
     details : mapping
         What the method reports about its own work, such as the number of states.
+
+    Examples
+    --------
+    >>> result = q.steady_state(q.Queue(q.Poisson(0.5), q.Exponential(mean=1)))
+    >>> result.method, result.seed, result.half_width
+    ('exact', None, {})
     """
 
     method: str
