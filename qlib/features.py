@@ -1,10 +1,9 @@
 """What a model can have that a method may not handle."""
 
 import math
-from typing import Any
 
 from qlib.distributions import PhaseType, Poisson, Schedule, StateDependent, TimeVarying, Trace
-from qlib.models import Line, Model, Queue
+from qlib.models import Line, Model, stations_of
 
 #: What a model can have beyond one server, unlimited room and steady phase types.
 FEATURES = {
@@ -24,7 +23,7 @@ FEATURES = {
 
 def features(model: Model, initial: int = 0) -> list[str]:
     """The keys of ``FEATURES`` that ``model`` has."""
-    stations: Any = [model] if isinstance(model, Queue) else model.stations
+    stations = stations_of(model)
     laws = [each.service for each in stations]
     laws += [law for name in ("arrival", "patience") if (law := getattr(model, name, None))]
     servers = [each.servers for each in stations]

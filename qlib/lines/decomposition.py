@@ -15,10 +15,9 @@ from scipy import optimize
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import PhaseType, as_phase_type
+from qlib.distributions import PhaseType
 from qlib.errors import ConvergenceError, TooLargeError
 from qlib.lines import exact
-from qlib.lines.chain import reachable
 from qlib.lines.marginals import Marginal, line_state
 from qlib.lines.station import (
     IsolatedStation,
@@ -64,10 +63,7 @@ def refusal(line: Line) -> str | None:
 def steady_state(line: Line, *, arrivals: str = "coxian") -> LineState:
     """The steady state of a line by decomposition. ``arrivals="poisson"`` stops after Step 1."""
     variant = checks.choice("arrivals", arrivals, ["coxian", "poisson"])
-    services = [
-        reachable(as_phase_type(each.service, f"station {i}'s service", "decomposition"))
-        for i, each in enumerate(line.stations)
-    ]
+    services = exact.fitted_services(line, "decomposition")
     if len(services) == 1:
         state = exact.solve_line(line, [line.gap, *services], "decomposition")
         state = replace(state, iterations=1, details={"history": state.mean_number[None]})

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import PhaseType
+from qlib.distributions import PhaseType, as_phase_type
 from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
 from qlib.features import FEATURES, features
 from qlib.lines.chain import Chain, reachable
@@ -123,6 +123,14 @@ def check_stable(line: Line, budget: float = 0.05) -> None:
         if rate * line.gap.mean() <= 1 + 1e-10:
             whole = len(chain.laws) == len(stations) and line.blocking == "manufacturing"
             raise _unstable(line, rate, bound=not whole)
+
+
+def fitted_services(line: Line, method: str) -> list[PhaseType]:
+    """Each station's service as a phase type. ``method`` warns of any that it had to fit."""
+    return [
+        reachable(as_phase_type(each.service, f"station {i}'s service", method))
+        for i, each in enumerate(line.stations)
+    ]
 
 
 def whole_chain(line: Line, laws: Sequence[PhaseType]) -> Chain:

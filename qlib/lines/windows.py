@@ -41,10 +41,8 @@ def steady_state(line: Line, *, width: int | None = None) -> LineState:
     A window as wide as the line gives the exact answer.
     """
     widths: list[int] = [3, 2] if width is None else [checks.whole("width", width, minimum=2)]
-    laws = [as_phase_type(line.gap, "arrival", "windows")]
-    for i, station in enumerate(line.stations):
-        laws.append(as_phase_type(station.service, f"station {i}'s service", "windows"))
-    laws = [reachable(law) for law in laws]
+    gap = reachable(as_phase_type(line.gap, "arrival", "windows"))
+    laws = [gap, *exact.fitted_services(line, "windows")]
     unlimited = line.stations[0].capacity == math.inf
     for width in widths:
         chains = window_chains(exact.whole_chain(line, laws), width)

@@ -125,6 +125,8 @@ def steps(
         done += 1
     if done == len(due):
         return
+    if due[-1] < 1e-140:  # LSODA squares the span to choose a first step
+        options["first_step"] = due[-1]
     begin = partial(getattr(scipy.integrate, solver), lambda s, y: derivative(start + s, y))
     stepper = begin(0.0, y, due[-1], **options)
     for count in range(1, MAX_STEPS if solver == "LSODA" else 100 * MAX_STEPS):

@@ -7,7 +7,7 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import PhaseType, StateDependent, TimeVarying, Trace, as_phase_type
+from qlib.distributions import PhaseType, TimeVarying, Trace, with_phases
 from qlib.errors import ModelError, TooLargeError, UnsupportedError
 from qlib.markov.ladder import Flows, Ladder, with_geometric_tail
 from qlib.markov.qbd import level_weights
@@ -104,13 +104,8 @@ def solve_levels(queue: Queue, variant: str = "refined") -> Solution:
 
 def fitted(queue: Queue) -> Queue:
     """``queue`` with phase types in place of other distributions."""
-    laws = {"arrival": queue.gap, "service": queue.service}
-    fits = {
-        name: as_phase_type(law, name, "reduced")
-        for name, law in laws.items()
-        if not isinstance(law, StateDependent)
-    }
-    return replace(queue, **fits)
+    arrival = with_phases(queue.gap, "arrival", "reduced")
+    return replace(queue, arrival=arrival, service=with_phases(queue.service, "service", "reduced"))
 
 
 def _solve(ladder: Ladder, variant: str) -> Solution:

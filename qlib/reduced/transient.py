@@ -98,8 +98,6 @@ def _steps(
     band = min(2 * p[0].size, p.size) - 1
     longest = math.inf if piece.steady else (piece.end - piece.start) / 8
     options: dict[str, Any] = {"lband": band, "uband": band, "rtol": RTOL, "atol": ATOL}
-    if 0 < (span := stops[-1] - start) < 1e-140:  # LSODA squares the span to choose a first step
-        options["first_step"] = span
     for time, y, is_stop in ode.steps(
         derivative, p.ravel(), start, stops, max_step=longest, **options
     ):

@@ -136,3 +136,9 @@ def test_refusals():
         solve(q.Queue(q.Erlang(100, mean=1), q.Erlang(100, mean=1), 1, 100))
     with pytest.raises(q.UnsupportedError, match="'exact'"):
         solve(example()).service_level(1)
+
+
+def test_a_vanishingly_short_time_leaves_the_start_as_it_was():
+    queue = q.Queue(q.Poisson(3), q.Exponential(mean=1), servers=4, capacity=20)
+    result = q.transient(queue, [1e-300], "surrogate", initial=2)
+    assert result.mean_number[0] == pytest.approx(2)
