@@ -40,7 +40,7 @@ def set_up(*extras: str) -> None:
     print("Installing into .venv. This takes a few minutes, once.", flush=True)
     if not any(BIN.glob("pip*")):
         venv.create(VENV, with_pip=True)
-    options = ["--no-compile", "--disable-pip-version-check", "-q", "-c", "constraints.txt"]
+    options = ["--disable-pip-version-check", "-q", "-c", "constraints.txt"]
     python("-m", "pip", "install", *options, "-e", f".[{','.join(extras)}]")
     for stamp in stamps:
         stamp.write_text(digest)
