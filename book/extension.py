@@ -59,6 +59,12 @@ def share_chapters(app: Sphinx, env: object, docnames: list[str]) -> None:
         docnames[:] = chapters[::2] + others[:room] + chapters[1::2] + others[room:]
 
 
+def allow_parallel(app: Sphinx) -> None:
+    """Three extensions omit to say that pages can be read at once. None keeps state meanwhile."""
+    for name in ("sphinx_multitoc_numbering", "sphinx-mathjax-offline", "sphinx_jupyterbook_latex"):
+        app.extensions[name].parallel_read_safe = True
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     figures = Path(app.outdir).parent / "figures"
     shutil.rmtree(figures, ignore_errors=True)
@@ -67,6 +73,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
         # Two chapters run at once, each on one core.
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         app.parallel = 2
+        app.connect("builder-inited", allow_parallel)
     app.connect("env-before-read-docs", share_chapters)
     app.connect("source-read", wrap_cells)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

@@ -47,6 +47,7 @@ def flow_times(
     options
         ``closure`` takes ``variant="paper"`` or ``"refined"``. ``simulation`` takes ``seed``,
         ``replications``, ``workers`` and ``executor``, and so does ``auto``, in case it simulates.
+        ``particles`` takes ``seed``, ``particles`` (in each cloud) and ``clouds``.
 
     Examples
     --------
@@ -84,6 +85,7 @@ def transient(
         ``surrogate`` and ``reduced`` take ``variant="paper"`` or ``"refined"``. ``simulation``
         takes ``seed``, ``replications``, ``workers`` and ``executor``, and so does ``auto``.
         ``resolution`` is the length of the shortest burst to look for in a function of time.
+        ``exact`` gives up after an estimated ``budget`` of seconds.
 
     Examples
     --------
