@@ -4,7 +4,7 @@ book            build the book into book/_build/html
 lab             open the chapters in JupyterLab
 test            run ruff, mypy, the tests, the docstrings' examples and every chapter
 course          write notebooks, figures and slides to hand out into course/
-check           check the built book and the course in Chromium, and run the students' notebooks
+check           check the built book and the course in Chromium, and the students' notebooks
 bench [NAME..]  measure the figures of the performance page again
 """
 
@@ -80,7 +80,9 @@ def course() -> None:
 def check() -> None:
     set_up("book", "test")
     course()
-    python(*PYTEST, "-rs", "--nbval-lax", "course/student", "tests/book")
+    # A student's code is the start of its chapter's, which the build has run. Two are run in place.
+    students = [f"course/student/{name}.ipynb" for name in ("02_phase_types", "11_which_method")]
+    python(*PYTEST, "-rs", "--no-loadscope-reorder", "--nbval-lax", "tests/book", *students)
 
 
 def bench(*names: str) -> None:

@@ -15,14 +15,28 @@ parse:
 html:
   home_page_in_navbar: true
 
+latex:
+  use_jupyterbook_latex: false
+
 launch_buttons:
   binderhub_url: ""
 
 sphinx:
-  extra_extensions: [sphinx.ext.autodoc, sphinx.ext.napoleon, sphinx-mathjax-offline]
   local_extensions:
     extension: .
   config:
+    # Listed in full to leave out sphinx_thebe, whose script fails on every page.
+    extensions:
+      - sphinx_copybutton
+      - sphinx_comments
+      - myst_nb
+      - jupyter_book
+      - sphinx_external_toc
+      - sphinx_book_theme
+      - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
+      - sphinx-mathjax-offline
+      - extension
     nb_execution_raise_on_error: true
     nb_execution_show_tb: true
     nb_merge_streams: true

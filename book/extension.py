@@ -14,6 +14,9 @@ from typing import Any
 from sphinx.application import Sphinx
 from sphinx.util.parallel import make_chunks
 
+#: JupyterLab shows the first line of a folded cell, so a solution's gives nothing away.
+SOLUTION = "Solution:\n\n"
+
 WRAPPERS = {
     "exercise": ('<div class="exercise">', "</div>"),
     "solution": ('<details class="solution"><summary>Solution</summary>', "</details>"),
@@ -27,6 +30,8 @@ def wrap_cells(app: Sphinx, docname: str, source: list[str]) -> None:
     print(f"\nRunning {docname}", flush=True)
     notebook = json.loads(source[0])
     for cell in notebook["cells"]:
+        if _wrapper_tag(cell) == "solution":
+            cell["source"] = "".join(cell["source"]).removeprefix(SOLUTION)
         if "hide-cell" in cell["metadata"].get("tags", []):
             what = "table" if "book.table(" in "".join(cell["source"]) else "checks"
             prompts = {"code_prompt_show": f"Show {what}", "code_prompt_hide": f"Hide {what}"}
@@ -60,8 +65,8 @@ def share_chapters(app: Sphinx, env: object, docnames: list[str]) -> None:
 
 
 def allow_parallel(app: Sphinx) -> None:
-    """Three extensions omit to say that pages can be read at once. None keeps state meanwhile."""
-    for name in ("sphinx_multitoc_numbering", "sphinx-mathjax-offline", "sphinx_jupyterbook_latex"):
+    """Two extensions omit to say that pages can be read at once. Neither acts during reading."""
+    for name in ("sphinx_multitoc_numbering", "sphinx-mathjax-offline"):
         app.extensions[name].parallel_read_safe = True
 
 

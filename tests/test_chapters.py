@@ -6,6 +6,7 @@ from pathlib import Path
 import nbformat
 import pytest
 
+from book.extension import SOLUTION
 from book.handout import for_instructor, for_student
 from book.slides import tags
 
@@ -40,6 +41,13 @@ def test_every_exercise_is_solved_and_nothing_else_follows_it(chapter):
     assert re.fullmatch(r"\.+(ES+){4,}", kinds)
 
 
+def test_a_folded_solution_gives_nothing_away(chapter):
+    for cell in chapter.cells:
+        if "solution" in tags(cell):
+            assert cell.metadata["jupyter"]["source_hidden"]
+            assert cell.cell_type == "code" or cell.source.startswith(SOLUTION)
+
+
 def test_no_solution_reaches_a_student(chapter):
     student = for_student(chapter)
     nbformat.validate(student)
@@ -50,3 +58,11 @@ def test_no_solution_reaches_a_student(chapter):
     exercises = [i for i, cell in enumerate(student.cells) if "exercise" in tags(cell)]
     assert [student.cells[i + 1].source for i in exercises] == [""] * len(exercises)
     assert len(student.cells) == len(chapter.cells) - len(solutions) + len(exercises)
+
+
+def test_a_students_code_is_the_start_of_the_chapters_so_it_runs_if_that_does(chapter):
+    whole, student = (
+        [cell.source for cell in each.cells if cell.cell_type == "code" and cell.source]
+        for each in (chapter, for_student(chapter))
+    )
+    assert student and student == whole[: len(student)]

@@ -19,8 +19,8 @@ CHAPTERS = sorted(path.name for path in ROOT.glob("notebooks/*.ipynb"))
 
 
 @pytest.fixture(scope="module")
-def address(tmp_path_factory, browser):
-    """A function from a chapter's name to its address."""
+def lab(tmp_path_factory, browser):
+    """A page with JupyterLab in it. The tests share it, because it is slow to start."""
     home, token = tmp_path_factory.mktemp("lab"), secrets.token_hex()
     shutil.copytree(ROOT / "notebooks", home / "notebooks")
     settings = home / "settings/@jupyterlab/notebook-extension/tracker.jupyterlab-settings"
@@ -48,35 +48,51 @@ def address(tmp_path_factory, browser):
                     break
                 time.sleep(0.2)
             url = json.loads(next(home.glob("run/jpserver-*.json")).read_text())["url"]
-            yield lambda name: f"{url}doc/workspaces/{name[:2]}/tree/{name}?token={token}"
+            page = browser.new_page(viewport={"width": 1280, "height": 720})
+            page.set_default_timeout(120_000)
+            page.goto(f"{url}lab?token={token}")
+            page.wait_for_function("window.jupyterapp")
+            page.evaluate("jupyterapp.restored.then(() => {})")
+            yield page
+            page.close()
         finally:
             server.terminate()
 
 
+def open_alone(lab, name, kernel):
+    script = """async ([path, kernel]) => {
+        for (const each of [...jupyterapp.shell.widgets('main')]) each.dispose();
+        const kernelPreference = {shouldStart: kernel, canStart: kernel};
+        await jupyterapp.commands.execute('docmanager:open', {path, kernelPreference});
+    }"""
+    lab.evaluate(script, [name, kernel])
+
+
 @pytest.mark.parametrize("name", CHAPTERS)
-def test_text_and_formulas_are_rendered(page, address, tex_faults, name):
+def test_text_and_formulas_are_rendered(lab, tex_faults, name):
     cells = nbformat.read(ROOT / "notebooks" / name, 4).cells
     shown = [c for c in cells if c.cell_type == "markdown" and "jupyter" not in c.metadata]
-    page.goto(address(name))
-    notebook = page.locator(".jp-Notebook")
+    open_alone(lab, name, kernel=False)
+    notebook = lab.locator(".jp-Notebook")
     notebook.locator(".jp-RenderedMarkdown").nth(len(shown) - 1).wait_for(state="attached")
     for _ in range(100):  # formulas are typeset a moment after the text
         if not tex_faults(notebook):
             break
-        page.wait_for_timeout(200)
+        lab.wait_for_timeout(200)
     assert tex_faults(notebook) == []
+    assert notebook.locator("h1").inner_text().startswith(f"{int(name[:2])}. ")
 
 
-def test_a_slider_is_live(page, address):
-    page.goto(address("02_phase_types.ipynb"))
-    page.wait_for_function(
+def test_a_slider_is_live(lab):
+    open_alone(lab, "02_phase_types.ipynb", kernel=True)
+    lab.wait_for_function(
         "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status == 'idle'"
     )
-    page.evaluate("jupyterapp.commands.execute('notebook:run-all-cells')")
-    picture = page.locator(".widget-html img").first
+    lab.evaluate("jupyterapp.commands.execute('notebook:run-all-cells')")
+    picture = lab.locator(".widget-html img").first
     before = picture.get_attribute("alt")
-    page.locator(".noUi-handle").first.press("ArrowRight")
-    page.wait_for_function(
+    lab.locator(".noUi-handle").first.press("ArrowRight")
+    lab.wait_for_function(
         "before => document.querySelector('.widget-html img').alt != before", arg=before
     )
     assert picture.evaluate("each => each.decode().then(() => each.naturalWidth)") > 0
