@@ -1,9 +1,5 @@
-"""Accuracy and cost of the methods for lines with blocking.
+"""Accuracy and cost of the methods for lines with blocking."""
 
-With ``--all`` the decomposition is tried on 200 random lines instead of the first 30.
-"""
-
-import sys
 import time
 from functools import partial
 
@@ -65,7 +61,7 @@ def growth() -> str:
 
 
 def random_lines() -> tuple[str, str]:
-    solved, count = [], 200 if "--all" in sys.argv else 30
+    solved, count = [], 200
     for seed in range(count):
         try:
             solved.append(timed(random_line(seed), method="decomposition"))

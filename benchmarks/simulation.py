@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import ciw
@@ -89,6 +90,18 @@ def by_simpy(shape, replications):
         env.run()
 
 
+def two_threads(run):
+    """The gain from a second thread, beside that of NumPy's draws, which share nothing at all."""
+
+    def draws(workers):
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(lambda seed: np.random.default_rng(seed).exponential(size=10**7), (1, 2)))
+
+    jobs = [partial(job, workers=n) for job in (run, draws) for n in (1, 2)]
+    best = np.min([[seconds(job, 1, wall=True) for job in jobs] for _ in range(25)], axis=0)
+    return float(best[0] / best[1]), float(best[2] / best[3])
+
+
 def speeds():
     total, rows, more = CUSTOMERS * REPLICATIONS, [], []
     for name, shape in SHAPES.items():
@@ -96,13 +109,14 @@ def speeds():
         draws = total / seconds(partial(by_numpy, shape), 5)
         peers = [CUSTOMERS * 30 / seconds(partial(run, shape, 30)) for run in (by_ciw, by_simpy)]
         rows.append([name, ours / 1e6, *peers, ours / peers[0], ours / peers[1], ours / draws])
-        walls = [seconds(partial(by_qlib, shape, workers=n), 7, wall=True) for n in (1, 2)]
         long = partial(q.steady_state, model(*shape), "simulation", customers=100_000, seed=1)
-        more.append([name, walls[0] / walls[1], 2.0 / seconds(long, 2)])
+        more.append([name, *two_threads(partial(by_qlib, shape)), 2.0 / seconds(long, 2)])
     header = ["Model", "qlib, millions a second", "Ciw, a second", "SimPy, a second"]
     return (
         table([*header, "qlib / Ciw", "qlib / SimPy", "qlib / draws alone"], rows),
-        table(["Model", "Two workers / one", "steady_state, millions a second"], more),
+        table(
+            ["Model", "Two workers / one", "NumPy alone", "steady_state, millions a second"], more
+        ),
     )
 
 
@@ -145,11 +159,13 @@ def coverage(seeds=400):
         "M/M/144, load 0.95": (q.Queue(q.Poisson(136.8), M, 144), 10_000),
         "Three H2 stations, losses": (line, 3000),
     }
+    cases["M/H2/4, load 0.8, default run"] = cases["M/H2/4, load 0.8"][0], None
     rows = []
     for name, (case, customers) in cases.items():
-        exact, options = q.steady_state(case, "exact"), {"customers": customers, "replications": 10}
+        exact = q.steady_state(case, "exact")
+        options = {"customers": customers, "replications": 10} if customers else {}
         runs = [q.steady_state(case, "simulation", seed=s, **options) for s in range(seeds)]
-        rows.append([name, customers])
+        rows.append([name, runs[0].details["customers"]])
         for field in ("mean_flow_time", "throughput"):
             truth = getattr(exact, field)
             hits = [abs(getattr(run, field) - truth) <= run.half_width[field] for run in runs]
@@ -194,7 +210,8 @@ def main():
         f"by {REPLICATIONS:,} replications, draws included. Ciw and SimPy run 30 replications. "
         "The last column compares with NumPy drawing the exponential times and doing nothing else.",
         peers,
-        "The same runs on two threads, by the wall clock, and the rate of `steady_state` on one.",
+        "The same runs on two threads, by the wall clock, and the rate of `steady_state` on one. "
+        "The target is 1.7. NumPy's gain on its draws alone shows what the machine allows.",
         workers,
         "The cost of M/M/c at load 0.9, for 100,000 customers by 40 replications.",
         servers(),
@@ -202,8 +219,9 @@ def main():
         memory(),
         f"A first process that asks both questions takes {cold:.1f} s, with imports and "
         f"compilation. A second takes {warm:.1f} s.",
-        "How often the 95% interval of `steady_state` holds the exact value, over 400 seeds of 10 "
-        "replications. Chance alone moves these figures by about 2 points either way.",
+        "How often the 95% interval of `steady_state` holds the exact value, over 400 seeds. "
+        "All but the last row are short runs of 10 replications, whose skew costs some coverage. "
+        "Chance alone moves these figures by about 2 points either way.",
         coverage(),
         "`gradient` of the mean flow time, with its default replications, against differences of "
         "exact answers.",

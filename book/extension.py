@@ -55,6 +55,14 @@ def _html(text: str, cell_id: str) -> dict[str, Any]:
     return {"cell_type": "markdown", "id": cell_id, "metadata": {}, "source": text}
 
 
+def hide_fields(
+    app: Sphinx, what: str, name: str, obj: Any, options: Any, signature: str | None, returns: Any
+) -> tuple[str, None] | None:
+    """Readers never make a result themselves, so its constructor's arguments are left out."""
+    inner = what == "class" and signature and ("<factory>" in signature or " _" in signature)
+    return ("", None) if inner else None
+
+
 def share_chapters(app: Sphinx, env: object, docnames: list[str]) -> None:
     """Sphinx hands out runs of pages. Put half of the chapters in each of the first two runs."""
     chapters = [name for name in docnames if name.startswith("notebooks/")]
@@ -81,4 +89,5 @@ def setup(app: Sphinx) -> dict[str, bool]:
         app.connect("builder-inited", allow_parallel)
     app.connect("env-before-read-docs", share_chapters)
     app.connect("source-read", wrap_cells)
+    app.connect("autodoc-process-signature", hide_fields)
     return {"parallel_read_safe": True, "parallel_write_safe": True}
