@@ -40,8 +40,11 @@ def set_up(*extras: str) -> None:
     print("Installing into .venv. This takes a few minutes, once.", flush=True)
     if not any(BIN.glob("pip*")):
         venv.create(VENV, with_pip=True)
-    options = ["--disable-pip-version-check", "-q", "-c", "constraints.txt"]
+    options = ["--no-compile", "--disable-pip-version-check", "-q", "-c", "constraints.txt"]
     python("-m", "pip", "install", *options, "-e", f".[{','.join(extras)}]")
+    # Compiled here and not by pip, which would use one core and include the packages' own tests.
+    packages = "sysconfig.get_path('purelib'), quiet=2, workers=0, rx=re.compile(r'\\Wtests\\W')"
+    python("-c", f"import compileall, re, sysconfig; compileall.compile_dir({packages})")
     for stamp in stamps:
         stamp.write_text(digest)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.distributions import Exponential
 from qlib.models import Line, Queue, stations_of
 from qlib.recursions import events, kernels, runs
 from qlib.recursions.layout import is_poisson, is_varied
@@ -21,6 +22,8 @@ from qlib.results import FlowTimes
 
 #: About how many customers a batch holds, over all its replications.
 BATCH = 400_000
+#: The most numbers that a batch's blocks hold when they are enlarged.
+MOST_NUMBERS = 3_000_000
 #: Up to this many servers a sorted array is quicker than a heap.
 FEW_SERVERS = 64
 
@@ -125,6 +128,10 @@ def _by_recursion(
     """Blocks of flow times. The initial customers go first, as arrivals with no gap between."""
     stations, total = stations_of(model), initial + customers
     step, rows = prepare(model, total, batch.size), runs.block_rows(batch, customers)
+    if all(isinstance(law, Exponential) for law in (model.gap, *(s.service for s in stations))):
+        # These draws do not depend on the blocks, and are so quick that with small ones the threads
+        # would keep meeting at the interpreter's lock.
+        rows = max(rows, min(customers, MOST_NUMBERS // (batch.size * (len(stations) + 2))))
     arrivals = batch.stream(GAPS, model.gap)
     streams = [batch.stream(SERVICES + i, each.service) for i, each in enumerate(stations)]
     space = np.empty((len(stations) + 2, rows, batch.size))

@@ -91,13 +91,16 @@ class Replications:
                 pool = self.executor
                 if pool is None:
                     pool = stack.enter_context(ThreadPoolExecutor(self.workers))
-                # Sending work to another process takes milliseconds, so it goes in parcels.
+                # Waking a thread or another process can take milliseconds, so work goes in parcels.
                 step = 1 if local else min(1 + batches // 64, 32)
+                if self.executor is None and size >= 100:  # a batch of few replications may be long
+                    rounds = -(-batches // (16 * self.workers))
+                    step = -(-batches // (rounds * self.workers))
                 parcels = (
                     [batch(index) for index in range(first, min(first + step, batches))]
                     for first in range(0, batches, step)
                 )
-                ahead = 4 * self.workers if self.executor is None else 128
+                ahead = 2 * self.workers if self.executor is None else 128
                 results = stack.enter_context(closing(_in_order(pool, task, parcels, ahead)))
             if stop is not None:
                 stack.callback(stop.set)
