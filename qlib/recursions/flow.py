@@ -68,7 +68,7 @@ def flow_times(
     plan = Replications.checked(
         seed, replications, workers, executor, antithetic, progress, fewest=1 + is_varied(model)
     )
-    source, size = _source(model, customers, initial)
+    source, size = _source(model, customers, initial, threaded=plan.workers > 1)
     sample = Sample(source, customers, plan, size)
     mean, variance, widths = sample.moments()
     again = replace(sample, plan=replace(plan, executor=None))  # the executor may be closed by then
@@ -89,7 +89,9 @@ def batch_size(customers: float) -> int:
     return 2 * int(np.clip(BATCH // (2 * customers), 1, 10_000))
 
 
-def _source(model: Queue | Line, customers: int, initial: int) -> tuple[Source, int]:
+def _source(
+    model: Queue | Line, customers: int, initial: int, threaded: bool
+) -> tuple[Source, int]:
     """The quickest way to simulate this model, and the size of its batches."""
     size = batch_size(max(customers, initial / 8))
     if isinstance(model, Queue) and events.needed(model):
@@ -101,9 +103,9 @@ def _source(model: Queue | Line, customers: int, initial: int) -> tuple[Source, 
     loses = stations[0].capacity < initial + customers
     if not runs.changes(model):
         if len(stations) == 1 and not loses:
-            return partial(_by_recursion, _parallel, model, customers, initial), size
+            return partial(_by_recursion, _parallel, model, customers, initial, threaded), size
         if max(servers) == 1 and (is_poisson(model) or not loses):
-            return partial(_by_recursion, _series, model, customers, initial), size
+            return partial(_by_recursion, _series, model, customers, initial, threaded), size
     if (offered := runs.offered_per_admission(model)) > 4:
         size = batch_size((initial + customers) * offered)
     overtaken = max(servers[:-1], default=1) > 1
@@ -123,12 +125,18 @@ Step = Callable[[Array, Array, int, Array], None]
 
 
 def _by_recursion(
-    prepare: Callable[..., Step], model: Queue | Line, customers: int, initial: int, batch: Batch
+    prepare: Callable[..., Step],
+    model: Queue | Line,
+    customers: int,
+    initial: int,
+    threaded: bool,
+    batch: Batch,
 ) -> Iterator[Array]:
     """Blocks of flow times. The initial customers go first, as arrivals with no gap between."""
     stations, total = stations_of(model), initial + customers
     step, rows = prepare(model, total, batch.size), runs.block_rows(batch, customers)
-    if all(isinstance(law, Exponential) for law in (model.gap, *(s.service for s in stations))):
+    laws = [model.gap, *(each.service for each in stations)]
+    if threaded and all(isinstance(law, Exponential) for law in laws):
         # These draws do not depend on the blocks, and are so quick that with small ones the threads
         # would keep meeting at the interpreter's lock.
         rows = max(rows, min(customers, MOST_NUMBERS // (batch.size * (len(stations) + 2))))

@@ -102,3 +102,17 @@ def test_a_second_process_compiles_nothing():
     eval(ask)
     code = f"import qlib as q; {ask}; print(len(q.recursions.network.advance.stats.cache_misses))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "0"
+
+
+@pytest.mark.parametrize("antithetic", [False, True])
+@pytest.mark.parametrize("initial", [0, 45])
+def test_the_larger_blocks_of_threads_change_no_number(antithetic, initial):
+    one = q.Exponential(mean=1)
+    line = q.Line(q.Poisson(0.5), [q.Station(one), q.Station(one, capacity=2)])
+    options = {"seed": 1, "replications": 9000, "antithetic": antithetic}
+    for model in (q.Queue(q.Poisson(2.5), one, 3), line):
+        alone, shared = (
+            q.flow_times(model, 150, "simulation", initial, workers=n, **options) for n in (1, 3)
+        )
+        np.testing.assert_array_equal(alone.mean, shared.mean)
+        np.testing.assert_array_equal(alone.variance, shared.variance)
