@@ -27,6 +27,17 @@ parts:
       - {file: book/errata}
       - file: book/api
         sections:
-          - glob: book/api/*
+          - {file: book/api/distributions}
+          - {file: book/api/models}
+          - {file: book/api/questions}
+          - {file: book/api/simulation}
+          - {file: book/api/timeline}
+          - {file: book/api/closure}
+          - {file: book/api/closure_many}
+          - {file: book/api/flow_times}
+          - {file: book/api/transient}
+          - {file: book/api/steady_state}
+          - {file: book/api/lines}
+          - {file: book/api/planning}
       - {file: book/performance}
       - {file: book/bibliography}
