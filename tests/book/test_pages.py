@@ -69,6 +69,8 @@ def test_slides(page, tex_faults, name):
     check_pictures(page)
     cut_off = "all => all.filter(each => each.scrollHeight > each.clientHeight + 1).length"
     assert page.eval_on_selector_all("section", cut_off) == 0
+    sizes = "all => all.map(each => parseFloat(each.style.fontSize))"
+    assert min(page.eval_on_selector_all(".content", sizes)) >= 70  # per cent of the full size
     assert faults == []
 
 
