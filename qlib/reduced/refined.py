@@ -4,6 +4,7 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.errors import ConvergenceError
+from qlib.markov.mixing import mixing_weights
 from qlib.reduced.balance import Laws, tagged_rate
 from qlib.reduced.elimination import solve_frozen
 
@@ -43,14 +44,3 @@ def fixed_point(
         f"The reduced state did not converge in {rounds} rounds. "
         "Use method='exact' or 'simulation'."
     )
-
-
-def mixing_weights(residuals: Array, latest: int) -> Array:
-    """Anderson's acceleration: the weights, of sum 1, that most nearly cancel recent residuals."""
-    changes = residuals - residuals[latest]
-    gram = changes @ changes.T
-    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    scaled = gram / scale / scale[:, None] + 1e-14 * np.eye(scale.size)
-    weights = -np.linalg.solve(scaled, changes @ residuals[latest] / scale) / scale
-    weights[latest] += 1 - weights.sum()
-    return weights

@@ -5,6 +5,7 @@ import pytest
 
 import qlib as q
 from benchmarks.line_cases import LONG, TABLES, entries, line_of, make_line, random_line
+from qlib.lines import settling, windows
 
 
 def errors(rows, column, **options):
@@ -36,6 +37,26 @@ def test_random_lines_conserve_flow(seed):
     state = q.steady_state(line, "windows")
     serving = (1 - state.p_empty - state.p_blocked) / [s.service.mean() for s in line.stations]
     assert serving == pytest.approx(state.throughput, rel=2e-4)
+
+
+def test_a_long_line_needs_few_sweeps():
+    line = make_line(3, [3] * 100, [4] * 100, [2] * 100)
+    assert q.steady_state(line, "windows").iterations <= 25
+
+
+@pytest.mark.parametrize("first", [2, math.inf])
+@pytest.mark.parametrize("width", [2, 3])
+def test_the_answer_is_that_of_plain_sweeps(monkeypatch, first, width):
+    def plain(parts):
+        for _ in range(150):
+            settling.sweep(parts)
+        return 150
+
+    line = make_line(1.1, [first] + [2, 1] * 4, [4, 5, 3] * 3, [1, 2, 4] * 3)
+    state = q.steady_state(line, "windows", width=width)
+    monkeypatch.setattr(windows, "settle", plain)
+    truth = q.steady_state(line, "windows", width=width)
+    assert state.mean_number == pytest.approx(truth.mean_number, rel=2e-4)
 
 
 @pytest.mark.parametrize("rate", [1e-6, 1e6])

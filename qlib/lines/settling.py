@@ -1,0 +1,164 @@
+"""Bring the windows of a line into agreement.
+
+A sweep settles neighbours quickly, but it moves congestion only a few stations along. So sweeps
+alternate with a step that moves it along the whole line at once, as in a multigrid method.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import scipy
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from qlib.checks import Array
+from qlib.errors import ConvergenceError
+from qlib.lines.chain import BLOCKED
+from qlib.lines.window import Window
+from qlib.markov.mixing import mixing_weights
+
+#: The sweeps end when no window's probabilities move by more than this in all.
+TOLERANCE, MAX_SWEEPS = 2e-5, 1000
+
+#: Once the windows move by less than ``NEAR``, the last ``MEMORY`` sweeps are mixed.
+NEAR, MEMORY = 0.03, 8
+
+#: Sweeps without progress after which the horizon is shortened and mixing is put off.
+PATIENCE = 6
+
+
+def sweep(windows: Sequence[Window]) -> None:
+    """Carry arrivals down the line, then blocking back up it."""
+    for before, after in pairwise(windows):
+        after.tell_previous(before)
+    for before, after in pairwise(windows):
+        before.tell_next(after)
+        after.update()
+    for after, before in pairwise(reversed(windows)):
+        after.tell_previous(before)
+        before.update()
+
+
+def settle(windows: Sequence[Window]) -> int:
+    """Sweep until the windows agree, and return the number of sweeps.
+
+    Tilting and mixing only choose where a sweep starts. The answer is what a plain sweep leaves
+    unchanged.
+    """
+    windows[1].tell_previous(windows[0])
+    windows[0].update()
+    tilt = Tilt([each for each in windows if not each.unlimited])
+    starts = np.cumsum([0] + [each.p.size for each in windows[:-1]])
+    logs: deque[Array] = deque(maxlen=MEMORY)
+    moves: deque[Array] = deque(maxlen=MEMORY)
+    near, least, stalled = NEAR, np.inf, 0
+    for sweeps in range(1, MAX_SWEEPS + 1):
+        started = _joined(windows)
+        sweep(windows)
+        change = np.add.reduceat(np.abs(_joined(windows) - started), starts).max()
+        if change < TOLERANCE and _imbalance(windows) < 5 * TOLERANCE:
+            return sweeps
+        least, stalled = (change, 0) if change < least else (least, stalled + 1)
+        if stalled == PATIENCE:
+            # Mixing can pin the end of a jam that still has far to travel.
+            near, least = min(near, least / 3), np.inf
+            tilt.horizon /= 3
+        tilt.apply(adapt=not moves)
+        if change > near:
+            logs.clear()
+            moves.clear()
+            continue
+        ended = _joined(windows)
+        logs.append(np.log(ended))
+        moves.append(ended - started)
+        mixed = mixing_weights(np.array(moves), len(moves) - 1) @ np.array(logs)
+        mixed = np.exp(np.clip(mixed, logs[-1] - 0.5, logs[-1] + 0.5))
+        for window, p in zip(windows, np.split(mixed, starts[1:]), strict=True):
+            window.p = p / p.sum()
+    raise ConvergenceError(
+        f"method='windows' failed: its windows still disagreed after {MAX_SWEEPS} sweeps. "
+        "The line itself may be sound. Try another width, or method='simulation'."
+    )
+
+
+class Tilt:
+    """Moves customers between stations until each finishes them as fast as the one before.
+
+    Every probability is multiplied by ``exp(sum(theta * m))``, where ``m`` counts the customers
+    that have finished one station and not yet the next. The slope of any mean in ``theta`` is then
+    its covariance with ``m``, which gives Newton's step. That step is taken as an implicit one of
+    ``horizon`` departures in time, and ``theta`` is linear between every fourth station.
+    """
+
+    def __init__(self, windows: Sequence[Window]) -> None:
+        self.windows, self.width = windows, len(windows[0].chain.capacities)
+        self.size = len(windows) + self.width - 1
+        self.horizon = np.full(self.size, 100.0)
+        self._last = np.zeros(self.size)
+        self._counts = []
+        for window in windows:
+            count, phase = window.chain.states
+            held = (phase == BLOCKED).astype(float)
+            self._counts.append(count[:, 1:] - held[:, 1:] + held[:, :-1])
+        # Each station is read from the window that has it nearest the middle.
+        self._homes = np.clip(np.arange(-1, self.size) - self.width // 2, 0, len(windows) - 1)
+        self._finishes = [
+            windows[home].chain.finishing(i + 1 - home) for i, home in enumerate(self._homes[1:])
+        ]
+        knots = np.pad(np.linspace(0, self.size - 1, max(2, self.size // 4 + 1)), 1, "edge")
+        self._hats = scipy.interpolate.BSpline.design_matrix(np.arange(self.size), knots, 1)
+
+    def apply(self, adapt: bool) -> None:
+        """Take one step. With ``adapt``, revise the horizon at each station.
+
+        It grows where the steps nearby keep their direction, and shrinks where they turn back or
+        are too long to take whole.
+        """
+        flows, slopes, variance = self._linearise()
+        spread = np.sqrt(variance)
+        matrix = slopes[1:] - slopes[:-1] + sparse.diags_array(variance / self.horizon)
+        shapes = sparse.diags_array(1 / spread) @ self._hats
+        step = spsolve(shapes.T @ matrix @ shapes, shapes.T @ -np.diff(flows))
+        wanted = shapes @ step
+        most = np.minimum(0.3 / spread, 1)
+        theta = np.clip(wanted, -most, most)
+        if adapt:
+            signs = [theta * self._last * variance, self._last**2 * variance, theta != wanted]
+            along, before, cut = scipy.ndimage.convolve1d(signs, np.ones(9))
+            rash = (cut > 0) | (along < -0.3 * before)
+            factor = np.select([rash, along > 0.2 * before], [1 / 3, 1.5], 1)
+            self.horizon = np.clip(self.horizon * factor, 0.01, 1e5)
+        self._last = theta
+        for i, (window, m) in enumerate(zip(self.windows, self._counts, strict=True)):
+            exponent = m @ theta[i : i + self.width]
+            p = window.p * np.exp(np.clip(exponent - window.p @ exponent, -5, 5))
+            window.p = p / p.sum()
+
+    def _linearise(self) -> tuple[Array, sparse.csr_array, Array]:
+        """The relative flows into the line and out of each station, their slopes, and Var(m)."""
+        flows, variance = np.empty(self.size + 1), np.empty(self.size)
+        slopes = np.empty((self.size + 1, self.width))
+        rates = [self.windows[0].arrivals(), *self._finishes]
+        for row, (home, rate) in enumerate(zip(self._homes, rates, strict=True)):
+            p, m = self.windows[home].p, self._counts[home]
+            flows[row] = p @ rate
+            slopes[row] = (p * (rate - flows[row])) @ m
+            if row:
+                own = m[:, row - 1 - home]
+                variance[row - 1] = p @ (own - p @ own) ** 2
+        columns = self._homes[:, None] + np.arange(self.width)
+        structure = columns.ravel(), np.arange(self.size + 2) * self.width
+        unit = flows.mean()
+        return flows / unit, sparse.csr_array((slopes.ravel() / unit, *structure)), variance + 1e-12
+
+
+def _joined(windows: Sequence[Window]) -> Array:
+    return np.concatenate([each.p for each in windows])
+
+
+def _imbalance(windows: Sequence[Window]) -> float:
+    """How far the windows' throughputs differ, as a share."""
+    flows = np.array([each.p @ each.departures() for each in windows])
+    return float(np.ptp(flows) / flows.max())

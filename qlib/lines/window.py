@@ -1,0 +1,99 @@
+"""One window of a line: a chain whose rates at either end come from its neighbours."""
+
+import numpy as np
+from scipy import sparse
+
+from qlib.checks import Array
+from qlib.errors import UnstableError
+from qlib.lines import exact
+from qlib.lines.chain import BLOCKED, Chain, Event, Integers
+from qlib.markov import qbd, sparse_chain
+
+#: Added to every probability, so that a rate given an unlikely state is never 0 / 0.
+_TINY = 1e-100
+
+
+class Window:
+    """A run of stations, its probabilities ``p``, and what its neighbours have told it.
+
+    ``arrive`` is the arrival rate in each state shared with the window before. ``leave`` and
+    ``block`` are the chances that a finished customer goes on or is held, and ``release`` is the
+    rate at which one is let go, in each state shared with the window after.
+    """
+
+    def __init__(self, chain: Chain, unlimited: bool) -> None:
+        self.chain, self.unlimited, last = chain, unlimited, len(chain.capacities)
+        self.p = np.full(chain.size, 1 / chain.size)
+        self.levels: qbd.Stationary | None = None
+        self.left, self.right = _shared(chain, 1, last), _shared(chain, 2, last + 1)
+        self._first_finishes, self._last_finishes = chain.finishing(1), chain.finishing(last)
+        self._last_full = chain.states[0][:, last] == chain.capacities[-1]
+        self._last_blocked = chain.states[1][:, last] == BLOCKED
+
+        # Each transition has its own rate times one factor. The four arrays are views of these.
+        left, right = self.left.max() + 1, self.right.max() + 1
+        self._factors = np.ones(1 + left + 3 * right)
+        self.arrive = self._factors[1 : 1 + left]
+        self.leave, self.block, self.release = self._factors[1 + left :].reshape(3, right)
+        origin, target, rate, event = chain.transitions()
+        slot = 1 + left + (event.astype(int) - Event.LEAVE) * right + self.right[origin]
+        slot = np.where(event == Event.ARRIVE, 1 + self.left[origin], slot) * (
+            event != Event.INSIDE
+        )
+        order = np.lexsort((origin, target))
+        self._rates, self._slots = rate[order], slot[order]
+        starts = np.searchsorted(target[order], np.arange(chain.size + 1))
+        structure = origin[order].astype(np.int32), starts.astype(np.int32)
+        self._inflows = sparse.csr_array((rate[order], *structure), shape=(chain.size,) * 2)
+
+    def update(self) -> None:
+        """Bring ``p`` towards the steady state of the present rates."""
+        np.multiply(self._rates, self._factors.take(self._slots), out=self._inflows.data)
+        if not self.unlimited:
+            passes = min(4 + max(self.chain.capacities), 50)
+            p = sparse_chain.relax(self._inflows, self.p, passes)
+        else:
+            try:
+                p, self.levels = exact.solve_unlimited(self.chain, self._inflows)
+            except UnstableError:
+                # Later sweeps may ease the blocking. Until then the first queue is never empty.
+                _, one, two = exact.level_blocks(self.chain, self._inflows)
+                top = qbd.stationary(two.down + one.local + one.up)
+                p, self.levels = np.append(np.zeros(self.p.size - top.size), top), None
+        self.p = p / p.sum() + _TINY
+
+    def tell_next(self, after: "Window") -> None:
+        """Give the next window its arrivals: our first station's finishes."""
+        (after.arrive[:],) = self._given(self.right, self._first_finishes)
+
+    def tell_previous(self, before: "Window") -> None:
+        """Tell the previous window when our last station is full, and how soon it makes room."""
+        before.leave[:], before.block[:], before.release[:] = self._given(
+            self.left, ~self._last_full, self._last_full, self.departures()
+        )
+
+    def arrivals(self) -> Array:
+        """In each state, the rate at which customers come to the window and are not lost."""
+        chain = self.chain
+        kept = chain.source_waits | (chain.states[0][:, 1] < chain.capacities[0])
+        return chain.finishing(0) * self.arrive[self.left] * kept
+
+    def departures(self) -> Array:
+        """In each state, the rate at which customers leave the window."""
+        passing = self._last_finishes * self.leave[self.right]
+        return passing + self._last_blocked * self.release[self.right]
+
+    def _given(self, shared: Integers, *quantities: Array) -> list[Array]:
+        """The mean of each quantity, given each shared state."""
+        total = np.bincount(shared, self.p)
+        return [np.bincount(shared, self.p * each) / total for each in quantities]
+
+
+def _shared(chain: Chain, start: int, stop: int) -> Integers:
+    """Number the states of the columns ``start`` to ``stop - 1``, and of being waited for."""
+    count, phase = chain.states
+    keys = (phase[:, start - 1] == BLOCKED).astype(np.int64)
+    for i in range(start, stop):
+        keys = keys * (chain.capacities[i - 1] + 1) + count[:, i]
+        keys = keys * (chain.laws[i].phases + 2) + phase[:, i]
+    return np.unique(keys, return_inverse=True)[1]
