@@ -172,9 +172,11 @@ def _fit(masses: PointMasses) -> PointMasses:
         deviations = min(1.25 * deviations, 5 if deviations < 5 else widest)
     # The grid is too coarse, and here the paper gives up. The law's own points always serve.
     columns = program.columns(masses.points)
-    basis.optimise(lambda prices: masses.points[:, (prices @ columns).argmax()])
-    if basis.values[basis.artificial].sum() > 1e-6:
-        raise ConvergenceError(
-            "The linear program of variant='paper' found no fit. Use variant='refined'."
-        )
-    return basis.masses()
+    # Rounding can spoil a basis that has been through many grids, so a new one is tried next.
+    for start in (basis, Basis(program)):
+        start.optimise(lambda prices: masses.points[:, (prices @ columns).argmax()])
+        if start.values[start.artificial].sum() <= 1e-6:
+            return start.masses()
+    raise ConvergenceError(
+        "The linear program of variant='paper' found no fit. Use variant='refined'."
+    )

@@ -150,6 +150,14 @@ def test_rescaling_time_rescales_the_answer(variant, unit, servers, load):
     assert scaled.variance / unit**2 == pytest.approx(plain.variance, rel=1e-8)
 
 
+@both
+def test_nearly_idle_servers_give_the_service_time(variant):
+    service = fit(0.03, 0.5)
+    flow = closure(q.Queue(fit(1, 2), service, 3), 10, variant)
+    assert flow.mean == pytest.approx(service.mean(), rel=1e-3)
+    assert flow.variance == pytest.approx(0.5 * service.mean() ** 2, rel=1e-3)
+
+
 @pytest.mark.parametrize("servers", [[1], [1, 1], [2, 1], [1, 3], [1, 2, 2]])
 def test_other_lines_are_refused(servers):
     line = q.Line(q.Poisson(1), [q.Station(fit(0.5, 1), count) for count in servers])
