@@ -9,6 +9,7 @@ array([ 2., 29.])
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from qlib import moved  # noqa: F401 (importing it forwards the old paths)
 from qlib.distributions import (
     Coxian,
     Deterministic,

@@ -1,0 +1,36 @@
+"""Import paths of earlier releases that have moved. Nothing in qlib uses them."""
+
+import pkgutil
+import sys
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+#: From each released name in a module that is gone, to where it stands now.
+MOVED: dict[str, str] = {
+    # closure
+    # exact
+    # lines, reduced and surrogate
+    # logs
+    # simulation
+}
+
+
+class Forwarder(MetaPathFinder, Loader):
+    """Stands in for a module that is gone, with the names that ``MOVED`` lists under it."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if _names_in(name) else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        for name, new_path in _names_in(module.__name__).items():
+            setattr(module, name, pkgutil.resolve_name(new_path))
+
+
+def _names_in(module: str) -> dict[str, str]:
+    split = ((*old.rsplit(".", 1), new) for old, new in MOVED.items())
+    return {name: new for home, name, new in split if home == module}
+
+
+sys.meta_path.append(Forwarder())
