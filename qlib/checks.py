@@ -1,4 +1,4 @@
-"""Checks of arguments. Each returns the value in its working type, or raises ``ModelError``."""
+"""Checks of arguments. Each raises ``ModelError``, or returns the value in its working type."""
 
 import math
 import numbers
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qlib.errors import ModelError
+from qlib.errors import ModelError, TooLargeError
 
 Array = NDArray[np.float64]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -116,6 +116,19 @@ def refuse(name: str, values: Array, wrong: NDArray[np.bool_], rule: str) -> Non
         index = tuple(int(i) for i in np.argwhere(wrong)[0])
         place = f"{name}{list(index)}" if index else "it"
         raise ModelError(f"{name} must {rule}, but {place} is {shown(values[index])}.")
+
+
+def size(what: str, needed: float, limit: float, unit: str, remedy: str) -> None:
+    """Refuse work that is too large, before it starts: "``what`` needs so many of ``unit``"."""
+    if needed > limit:
+        figure = "more than a trillion" if needed > 1e12 else _rounded(needed)
+        raise TooLargeError(
+            f"{what} needs {figure} {unit}, and the limit is {_rounded(limit)}. {remedy}"
+        )
+
+
+def _rounded(amount: float) -> str:
+    return f"{amount:,.0f}" if amount >= 100 else f"{amount:.3g}"
 
 
 def seed(value: Any) -> int:

@@ -1,8 +1,8 @@
 """The one table of which method handles what.
 
 A method is a function from a model to a result, and its options are its keyword-only arguments.
-Its module may also define ``refusal(model)``, which names a limit that features cannot express
-("more than three servers") or returns ``None``.
+If its row states a ``limit`` that features cannot express, its module may define
+``refusal(model)``, which names what is beyond it ("more than three servers") or returns ``None``.
 """
 
 import inspect
@@ -44,7 +44,7 @@ class Method:
         handled = self.handles.replace("~", "").split()
         if missing := [FEATURES[each] for each in features(model, initial) if each not in handled]:
             return " or ".join(missing)
-        own = getattr(inspect.getmodule(self.load()), "refusal", None)
+        own = self.limit and getattr(inspect.getmodule(self.load()), "refusal", None)
         return own(model) if own else None
 
 

@@ -27,7 +27,7 @@ LAYERS = [
     "distributions",
     "plots",
     "checks",
-    "errors",
+    "errors compiled moved",
 ]
 DEPTH = {part: depth for depth, row in enumerate(LAYERS) for part in row.split()}
 

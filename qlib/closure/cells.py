@@ -6,13 +6,13 @@ matters little which corner of the program is taken (chapter 6).
 
 from collections.abc import Sequence
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from qlib.checks import Array
 from qlib.closure.masses import PointMasses
+from qlib.compiled import compiled
 
 Indices = NDArray[np.intp]
 
@@ -23,7 +23,7 @@ _PIVOT = 1e-6
 _BINS = 2048
 _GOLDEN = (5**0.5 - 1) / 2
 
-_kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_kernel = compiled(fastmath=True)
 
 
 def fit_cells(masses: PointMasses, slices: Sequence[int]) -> PointMasses:

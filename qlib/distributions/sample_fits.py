@@ -8,11 +8,11 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
 from qlib import checks, plots
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.distributions.phase_type import PhaseType
 from qlib.errors import ConvergenceError, ModelError, TooLargeError
 
@@ -193,7 +193,7 @@ def _climb(grid: Array, weights: Array, law: Array, iterations: int) -> tuple[fl
     return before, gain
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _expect(
     step: float, weights: Array, alpha: Array, generator: Array, exits: Array
 ) -> tuple[float, Array, Array, Array]:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.exact.forward_states import Window, check_size, ladder
 from qlib.markov.ode import Rates
 from qlib.markov.servers import Counts
@@ -182,7 +182,7 @@ def _arrivals(
     yield source, target, j, k, 1, gap.exit(n, j), gap.alpha(n, k), service.alpha(n, phase[:, None])
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _flows(
     p: Array, source: Counts, target: Counts, count: Array, factors: Counts, values: Array
 ) -> Array:

@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.exact.forward_chain import Chain
 from qlib.exact.forward_states import NEGLIGIBLE
 from qlib.markov import ode
@@ -112,7 +112,7 @@ class Stepper:
         return lambda p, span: _uniformise(p, source, target, chance, stay, self.pace * span)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _uniformise(
     p: Array, source: Counts, target: Counts, chance: Array, stay: Array, events: float
 ) -> Array:

@@ -7,10 +7,10 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.distributions import Coxian, PhaseType, fit_moments
 from qlib.lines import exact
 from qlib.lines.chain import Chain
@@ -204,7 +204,7 @@ def _sum(x: Array, y: Array) -> Array:
     return x + y + np.array([0, 2 * x[0] * y[0], 3 * (x[1] * y[0] + x[0] * y[1])])
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _solve(
     alpha: Array, gap: Array, arrive: Array, beta: Array, service: Array, finish: Array, places: int
 ) -> Array:

@@ -4,13 +4,13 @@ A chain is given by its ``inflows``: a sparse matrix whose row j holds the rates
 the other states. That is the transposed generator without its diagonal.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.errors import ConvergenceError
 
 
@@ -64,7 +64,7 @@ def _normalised(weights: Array) -> Array:
     return weights / weights.sum()
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _gauss_seidel(
     p: Array, starts: NDArray[np.int32], sources: NDArray[np.int32], rates: Array, passes: int
 ) -> None:

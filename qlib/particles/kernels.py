@@ -1,12 +1,12 @@
 """The compiled steps that carry a cloud of particles from one customer to the next."""
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def ranks(work: Array) -> np.ndarray:
     """Each particle's place in the order of congestion. ``work`` is servers by particles.
 
@@ -37,7 +37,7 @@ def ranks(work: Array) -> np.ndarray:
     return place
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def draws(x: Array, p: Array, strata: np.ndarray, place: np.ndarray, shift: float) -> Array:
     """One value for each particle from the law with cdf ``(x, p)``, by inversion.
 
@@ -57,7 +57,7 @@ def draws(x: Array, p: Array, strata: np.ndarray, place: np.ndarray, shift: floa
     return drawn
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def next_work(work: Array, service: Array, gap: Array) -> None:
     """Kiefer and Wolfowitz's step, in place: add to the least work, sort, and let a gap pass."""
     servers, count = work.shape

@@ -9,10 +9,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.distributions import Distribution, Poisson, Trace
 from qlib.errors import TooLargeError
 from qlib.models import Queue
@@ -89,7 +89,7 @@ def _arrivals(day: Day, generator: np.random.Generator, days: int) -> Array:
     return np.interp(points[:, 1:], clock, times, right=np.inf) if varies else points[:, 1:]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _serve(
     arrival: Array,
     service: Array,

@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled as _compiled
 from qlib.distributions import Poisson, StateDependent, TimeVarying, Trace
 from qlib.recursions.events_rates import Table
 
@@ -16,9 +16,9 @@ ABSENT, POOL, TRACE, TIMED, LEVELS = range(5)
 # Nothing here allocates, so Numba's reference counts are off: they would only slow the loop.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INLINE: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
-compiled = njit(cache=True, **_OPTIONS)
+compiled = _compiled(**_OPTIONS)
 #: For a step that only compiled code calls. It is cached as part of its caller.
-inlined = njit(**_INLINE, **_OPTIONS)
+inlined = _compiled(**_INLINE, **_OPTIONS)
 
 
 class Source(NamedTuple):

@@ -5,14 +5,14 @@ depend on one another, so the processor works on several with each instruction.
 """
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 
 Ints = np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def tandem(
     gaps: Array,
     services: Array,
@@ -58,7 +58,7 @@ def tandem(
             flow[r] = comes[r] - arrived[r]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def few_servers(
     gaps: Array, services: Array, flows: Array, arrived: Array, free: Array, done: int
 ) -> None:
@@ -80,7 +80,7 @@ def few_servers(
                 other[r], taken[r] = min(other[r], taken[r]), max(other[r], taken[r])
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def many_servers(gaps: Array, services: Array, flows: Array, arrived: Array, free: Array) -> None:
     """Servers in parallel. Each row of ``free`` is a heap of when they come free, then ``inf``."""
     rows, size = gaps.shape

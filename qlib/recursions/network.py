@@ -8,9 +8,9 @@ loop follows one replication of any model of fixed stations (chapter 3).
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.recursions.layout import OUTSIDE, Ints, Layout
 
 #: Why ``advance`` returned. A station's number means that its services have run out.
@@ -32,7 +32,7 @@ TIE = 1e-12
 #: A ticket is a visit's number, shifted by this many bits, plus its station.
 BITS = 20
 #: The loop allocates nothing, and runs faster if Numba does not count references to its arrays.
-_UNCOUNTED: Any = {"cache": True, "nogil": True, "_nrt": False}
+_UNCOUNTED: Any = {"_nrt": False}
 
 
 class State(NamedTuple):
@@ -70,7 +70,7 @@ class Log(NamedTuple):
     when: Array
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def restart(layout: Layout, state: State) -> None:
     """Go back to time 0."""
     counts, totals = state.counts, state.totals
@@ -84,7 +84,7 @@ def restart(layout: Layout, state: State) -> None:
     state.clock[0], state.clock[1] = 0.0, np.inf if totals[INSIDE] else -1.0
 
 
-@njit(**_UNCOUNTED)
+@compiled(**_UNCOUNTED)
 def advance(
     layout: Layout,
     state: State,
@@ -211,7 +211,7 @@ def advance(
     return status
 
 
-@njit(**_UNCOUNTED)
+@compiled(**_UNCOUNTED)
 def _account(
     counts: Ints, time_with: Array, time_blocked: Array, updated: Array, i: int, now: float
 ) -> None:
@@ -221,7 +221,7 @@ def _account(
     time_blocked[i] += elapsed * (counts[i, BLOCKED] + counts[i, STALLED])
 
 
-@njit(**_UNCOUNTED)
+@compiled(**_UNCOUNTED)
 def _push(ends: Array, tickets: Ints, hole: int, end: float, ticket: int) -> None:
     """Add the newest ticket to a heap of ``hole`` entries."""
     while hole and end < ends[(hole - 1) >> 1]:
@@ -230,7 +230,7 @@ def _push(ends: Array, tickets: Ints, hole: int, end: float, ticket: int) -> Non
     ends[hole], tickets[hole] = end, ticket
 
 
-@njit(**_UNCOUNTED)
+@compiled(**_UNCOUNTED)
 def _pop(ends: Array, tickets: Ints, size: int) -> None:
     """Drop the soonest entry, leaving ``size``. Of equal times, the older ticket is the sooner."""
     end, ticket, hole, child = ends[size], tickets[size], 0, 1

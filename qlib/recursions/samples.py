@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.recursions.replications import Replications, half_width
 from qlib.recursions.streams import Batch
 
@@ -98,7 +98,7 @@ def _sums(source: Source, customers: int, batch: Batch) -> tuple[Array, int]:
     return sums, batch.size // (1 + batch.antithetic)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _power_sums(block: Array, paired: bool, sums: Array) -> None:
     """For each row: a shift, then the sums of u, v, uu, uv and vv over independent units.
 
@@ -117,7 +117,7 @@ def _power_sums(block: Array, paired: bool, sums: Array) -> None:
         sums[k, 3], sums[k, 4], sums[k, 5] = suu, suv, svv
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _merge(sums: Array, more: Array, n: int) -> None:
     """Add the sums of ``n`` more units, moved to the same shift: u + d, and v + 2du + dd."""
     for k in range(len(sums)):
@@ -130,7 +130,7 @@ def _merge(sums: Array, more: Array, n: int) -> None:
         sums[k, 5] += vv + d * (4 * uv + d * (4 * uu + 2 * v + d * (4 * u + n * d)))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _count(block: Array, edges: Array, counts: Array) -> None:
     """Count each value under the first of the sorted ``edges`` that it does not exceed."""
     for k in range(len(block)):
@@ -142,7 +142,7 @@ def _count(block: Array, edges: Array, counts: Array) -> None:
             counts[k, place + (edges[place] < value)] += 1
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _bin(block: Array, low: Array, high: Array, table: Array) -> None:
     """Keep each bin's count, least and greatest. Bin 0 counts the values below the bracket."""
     bins = table.shape[2] - 1

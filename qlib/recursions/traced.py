@@ -7,9 +7,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.distributions import Trace
 from qlib.errors import ModelError
 from qlib.models import Line, Queue
@@ -108,7 +108,7 @@ class Traced:
         )
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _replicate(
     layout: Layout,
     state: State,
@@ -143,7 +143,7 @@ def _replicate(
     return len(flows), REACHED
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _trace_back(log: Log, visits: int, measure: int, end: float, terms: Array) -> None:
     """Add up each station's services, each weighted by how far it moves the measure.
 

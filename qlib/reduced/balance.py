@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.distributions import PhaseType
 
 VARIANTS = ("paper", "refined")
@@ -53,7 +53,7 @@ def tagged_rate(p: Array, exit_rates: Array, otherwise: Array) -> Array:
     return np.where(busy > 0, finishing / np.where(busy > 0, busy, 1.0), otherwise)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def take_arrival(arriving: Array, n: int, servers: int, beta: Array) -> None:
     """Update the tagged phases of a flow of arrivals: an idle server is picked with its share."""
     if n < servers:
@@ -63,13 +63,13 @@ def take_arrival(arriving: Array, n: int, servers: int, beta: Array) -> None:
             arriving[i] += picked * beta[i]
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def others(n: int, i: int, servers: int) -> int:
     """How many servers are busy besides the tagged one, which is in phase ``i``."""
     return min(n, servers) - (i > 0)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def departures(
     p: Array, rate: Array, n: int, servers: int, beta: Array, s: Array, out: Array
 ) -> None:

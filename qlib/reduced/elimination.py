@@ -5,9 +5,9 @@ It never subtracts, and it stores little, because every arrival starts a fresh g
 """
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.markov import qbd
 from qlib.reduced.balance import Laws, departures, others, take_arrival
 
@@ -33,7 +33,7 @@ def solve_frozen(
     return _ascend(laws, servers, stays, empty)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _eliminate(laws: Laws, servers: int, rate: Array, returns: Array) -> Array:
     """``stays[n, i]``: the time in each state of level n, after entering it in tagged phase i.
 
@@ -70,7 +70,7 @@ def _eliminate(laws: Laws, servers: int, rate: Array, returns: Array) -> Array:
     return stays
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _sojourns(rates: Array, times: Array) -> None:
     """The time in each of d states before leaving, by Grassmann, Taksar and Heyman's elimination.
 
@@ -97,7 +97,7 @@ def _sojourns(rates: Array, times: Array) -> None:
             times[start, k] = inflow * rates[k, k]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _ascend(laws: Laws, servers: int, stays: Array, empty: Array) -> tuple[Array, Array]:
     """Work up from the arrival phases of the empty queue."""
     levels, m, a, _ = stays.shape

@@ -4,9 +4,9 @@
 """
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.errors import ConvergenceError
 from qlib.reduced.balance import Laws, departures, others, take_arrival
 
@@ -39,7 +39,7 @@ def fixed_point(
     )
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _sweep(
     laws: Laws, servers: int, p: Array, w: Array, u: Array, delta: float
 ) -> tuple[int, float]:

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.distributions import with_phases
 from qlib.errors import TooLargeError
 from qlib.markov import ode
@@ -115,7 +115,7 @@ def _laws(piece: ode.Piece, time: float) -> tuple[Array, ...]:
     return (*gap, beta, moves, exits)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def balance(
     p: Array,
     low: int,
@@ -156,7 +156,7 @@ def balance(
     return change
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _closure(p: Array, n: int, servers: int, s: Array, refined: bool, rate: Array) -> None:
     """Write to ``rate`` how fast each other busy server finishes, for each arrival phase."""
     # A little probability in every phase keeps the rate smooth amid the solver's noise.

@@ -6,9 +6,9 @@ ones, for which its equations do not hold.
 """
 
 import numpy as np
-from numba import njit
 
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.distributions import PhaseType
 from qlib.errors import ModelError
 from qlib.markov.ode import Rates
@@ -87,7 +87,7 @@ def _packed(law: PhaseType | Rates) -> Array:
     return np.concatenate([law.alpha[None], law.exit_rates[None], law.generator])
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _many_servers(moments: Array, edges: Array, gap: Array, rate: float, servers: float) -> Array:
     blocks, phases = moments.shape[:2]
     change, arriving = np.zeros(moments.shape), np.zeros((blocks, 3))
@@ -108,7 +108,7 @@ def _many_servers(moments: Array, edges: Array, gap: Array, rate: float, servers
     return change
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _one_server(
     empty: Array, moments: Array, edges: Array, gap: Array, service: Array
 ) -> tuple[Array, Array]:
@@ -140,7 +140,7 @@ def _one_server(
     return empty_change, change
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_arrival(
     into: Array, b: int, edges: Array, rate: float, m0: float, m1: float, m2: float, high: float
 ) -> None:
@@ -157,7 +157,7 @@ def _add_arrival(
     into[b, 2] += rate * m2
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _add_point(into: Array, mass: float, x: float) -> None:
     """Add the moments of ``mass`` at the single point ``x``."""
     into[0] += mass
@@ -165,14 +165,14 @@ def _add_point(into: Array, mass: float, x: float) -> None:
     into[2] += mass * x * x
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _damp(change: Array, rate: float, stray1: float, stray2: float) -> None:
     """Let impossible parts of the moments die away. Left alone they would drift for ever."""
     change[1] -= rate * stray1
     change[2] -= rate * stray2
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _move_phases(change: Array, moments: Array, law: Array, renewed: Array) -> None:
     """Add the moves between the phases of ``law``, and share ``renewed`` by its start vector."""
     for k in range(law.shape[1]):

@@ -7,10 +7,10 @@ outcome adds the weight ``gamma`` to its own kind, so that a positive ``gamma`` 
 import math
 
 import numpy as np
-from numba import njit
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.compiled import compiled
 from qlib.errors import ModelError
 
 #: Products of up to this many factors are multiplied out. Beyond it Stirling's series is exact
@@ -58,7 +58,7 @@ def polya_pmf(mean: float, variance: float, width: int) -> Array:
     return p / p.sum()
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def close_block(m0: float, m1: float, m2: float, width: float) -> tuple[float, float, float, float]:
     """The surrogate's probabilities at the two ends of a block, from its partial moments.
 
@@ -82,7 +82,7 @@ def close_block(m0: float, m1: float, m2: float, width: float) -> tuple[float, f
     return low, high if width < math.inf else 0.0, m1 - m0 * mean, m2 - m0 * (mean**2 + variance)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _end_chances(mean: float, variance: float, w: float) -> tuple[float, float]:
     """The chances of 0 and of ``w``."""
     # A whole number whose mean is within 1 of an end cannot vary less than a coin does.
@@ -98,7 +98,7 @@ def _end_chances(mean: float, variance: float, w: float) -> tuple[float, float]:
     return low, min(high, variance / (variance + (w - mean) ** 2))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _fit(mean: float, variance: float, w: float) -> tuple[float, float]:
     """``share`` and ``gamma``. An infinite ``gamma`` puts all the mass at the two ends."""
     share = mean / max(w, 1.0)
@@ -110,7 +110,7 @@ def _fit(mean: float, variance: float, w: float) -> tuple[float, float]:
     return share, max((ratio - 1) / (w - ratio), -min(share, 1 - share) / (w - 1))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _all_fail(success: float, failure: float, gamma: float, w: float) -> float:
     """The product of ``(failure + k gamma) / (1 + k gamma)`` for k below w, at a fixed cost."""
     if gamma < 0:  # the same factors, read from the last
@@ -129,7 +129,7 @@ def _all_fail(success: float, failure: float, gamma: float, w: float) -> float:
     return product * math.exp(log)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _stirling(x: float) -> float:
     """What Stirling's formula leaves out of the logarithm of the gamma function."""
     return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
