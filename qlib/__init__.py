@@ -42,7 +42,7 @@ from qlib.results import Comparison, FlowTimes, LineState, SteadyState, Transien
 if TYPE_CHECKING:
     from qlib.distributions.sample_fits import fit_samples
     from qlib.lines.exact import max_throughput
-    from qlib.planning.logs import read_counts, read_log
+    from qlib.logs import read_counts, read_log
     from qlib.planning.shifts import cover_shifts
     from qlib.planning.staffing import staff
     from qlib.recursions.gradients import gradient
@@ -56,8 +56,8 @@ _LAZY = {
     "fit_samples": "distributions.sample_fits",
     "gradient": "recursions.gradients",
     "max_throughput": "lines.exact",
-    "read_counts": "planning.logs",
-    "read_log": "planning.logs",
+    "read_counts": "logs",
+    "read_log": "logs",
     "sample_path": "recursions.paths",
     "staff": "planning.staffing",
 }

@@ -13,6 +13,8 @@ MOVED: dict[str, str] = {
     # exact
     # lines, reduced and surrogate
     # logs
+    "qlib.planning.arrivals.Log": "qlib.logs.Log",
+    "qlib.planning.arrivals.dispersion": "qlib.logs.dispersion",
     # simulation
 }
 

@@ -18,7 +18,7 @@ PACKAGE = Path(q.__file__).parent
 LAYERS = [
     "__init__ book",
     "auto",
-    "planning",
+    "planning logs",
     "questions",
     "methods",
     "closure surrogate reduced lines recursions exact lattice particles",

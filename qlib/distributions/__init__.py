@@ -1,5 +1,7 @@
 """Distributions of gaps, services and patience, and the fits that make them."""
 
+from typing import TYPE_CHECKING, Any
+
 from qlib.distributions.base import Distribution
 from qlib.distributions.families import Coxian, Erlang, Exponential, HyperExponential
 from qlib.distributions.general import Deterministic, Empirical, Trace, as_distribution
@@ -8,6 +10,9 @@ from qlib.distributions.phase_type import PhaseType
 from qlib.distributions.processes import Poisson, StateDependent, TimeVarying
 from qlib.distributions.schedule import Schedule
 
+if TYPE_CHECKING:
+    from qlib.distributions.sample_fits import FittedPhaseType
+
 __all__ = [
     "Coxian",
     "Deterministic",
@@ -15,6 +20,7 @@ __all__ = [
     "Empirical",
     "Erlang",
     "Exponential",
+    "FittedPhaseType",
     "HyperExponential",
     "PhaseType",
     "Poisson",
@@ -27,3 +33,11 @@ __all__ = [
     "fit_moments",
     "with_phases",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "FittedPhaseType":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from qlib.distributions.sample_fits import FittedPhaseType  # loads Numba, which is slow
+
+    return FittedPhaseType

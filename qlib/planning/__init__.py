@@ -1,1 +1,18 @@
-"""From a log of arrivals to a staffing plan and its shifts (chapter 10)."""
+"""From a day's demand to a staffing plan and its shifts (chapter 10)."""
+
+from qlib.planning.erlang import erlang_c_level, erlang_c_servers
+from qlib.planning.plans import Plan
+from qlib.planning.search import Search
+from qlib.planning.shifts import Roster, cover_shifts
+from qlib.planning.staffing import assess, staff
+
+__all__ = [
+    "Plan",
+    "Roster",
+    "Search",
+    "assess",
+    "cover_shifts",
+    "erlang_c_level",
+    "erlang_c_servers",
+    "staff",
+]

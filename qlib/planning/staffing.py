@@ -111,7 +111,7 @@ def assess(
 
     Examples
     --------
-    >>> from qlib.planning.staffing import assess
+    >>> from qlib.planning import assess
     >>> queue = q.Queue(q.Poisson(0.5), q.Exponential(mean=1), servers=1)
     >>> assess(queue, horizon=200, interval=100, within=0, target=0.8).service_level.round(2)
     array([0.51, 0.5 ])

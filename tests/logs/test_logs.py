@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qlib as q
-from qlib.planning import tables
+from qlib.logs import tables
 
 CLEAN = """\
 arrival,agent,durée
@@ -70,7 +70,7 @@ def test_the_column_name_settles_the_code_page(saved, name, page):
 
 @pytest.fixture(params=[0, 10**9], ids=["large", "small"])
 def either_reader(request, monkeypatch):
-    monkeypatch.setattr("qlib.planning.tables.LARGE_WORKBOOK", request.param)
+    monkeypatch.setattr("qlib.logs.tables.LARGE_WORKBOOK", request.param)
 
 
 def test_midnight_and_error_cells_in_a_workbook(tmp_path, either_reader):

@@ -9,10 +9,10 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Schedule
 from qlib.errors import ModelError
-from qlib.planning.amounts import durations, numbers, seconds_in
-from qlib.planning.arrivals import Log
-from qlib.planning.stamps import joined, stamps
-from qlib.planning.tables import Column, Source, read_columns
+from qlib.logs.log import Log
+from qlib.logs.numbers import durations, numbers, seconds_in
+from qlib.logs.tables import Column, Source, read_columns
+from qlib.logs.times import joined, stamps
 
 Name = str | Sequence[str]
 
