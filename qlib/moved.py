@@ -11,6 +11,13 @@ from typing import Any
 MOVED: dict[str, str] = {
     # closure
     # exact
+    "qlib.exact.customers_chain.Chain": "qlib.exact.EmbeddedChain",
+    "qlib.exact.customers_chain.Gap": "qlib.exact.Gap",
+    "qlib.exact.customers_chain.arrival_states": "qlib.exact.arrival_states",
+    "qlib.exact.customers_chain.station_chain": "qlib.exact.station_chain",
+    "qlib.exact.customers_chain.wait_moments": "qlib.exact.wait_moments",
+    "qlib.exact.forward_states.State": "qlib.exact.forward.Snapshot",
+    "qlib.exact.tandem.tandem_chain": "qlib.exact.tandem_chain",
     # lines, reduced and surrogate
     # logs
     "qlib.planning.arrivals.Log": "qlib.logs.Log",

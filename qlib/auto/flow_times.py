@@ -11,7 +11,7 @@ import numpy as np
 from qlib.auto import Question
 from qlib.errors import TooLargeError, warn_approximation
 from qlib.exact import customers as one_station
-from qlib.exact import tandem
+from qlib.exact.customers import tandem
 from qlib.models import Line, Queue, stations_of
 from qlib.results import FlowTimes
 

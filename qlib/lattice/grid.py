@@ -10,7 +10,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Distribution, as_distribution
 from qlib.errors import ModelError, TooLargeError
-from qlib.markov.tables import Table, tabulate
+from qlib.markov.tables import CdfTable, tabulate
 
 #: Less probability than this at either end of a law is moved inwards. Rounding is not far below.
 TAIL = 1e-13
@@ -63,7 +63,7 @@ class Lattice:
         return Lattice(self.spacing, 1 - self.stop, self.mass[::-1])
 
 
-def discretise(law: Distribution | Table, spacing: float, cut: float = math.inf) -> Lattice:
+def discretise(law: Distribution | CdfTable, spacing: float, cut: float = math.inf) -> Lattice:
     """Share each value of ``law`` between the points on either side of it, keeping its mean.
 
     Parameters
@@ -82,7 +82,7 @@ def discretise(law: Distribution | Table, spacing: float, cut: float = math.inf)
     >>> law.points, law.mass
     (array([1., 2.]), array([0.75, 0.25]))
     """
-    table = law if isinstance(law, Table) else tabulate(as_distribution("law", law))
+    table = law if isinstance(law, CdfTable) else tabulate(as_distribution("law", law))
     spacing = checks.positive("spacing", spacing)
     start, edges = _edges(table, spacing, cut)
     cell, _, area = survival_nodes(table, edges)
@@ -142,14 +142,14 @@ def positive_part(law: Lattice) -> Lattice:
     return Lattice(law.spacing, law.start + first, mass)
 
 
-def added_variance(table: Table, spacing: float, cut: float) -> float:
+def added_variance(table: CdfTable, spacing: float, cut: float) -> float:
     """The variance that ``discretise`` adds: a sixth of the squared spacing, for a smooth law."""
     _, edges = _edges(table, spacing, cut)
     cell, x, area = survival_nodes(table, edges)
     return float((((edges[cell] + edges[cell + 1])[:, None] - 2 * x) * area).sum())
 
 
-def moments_beyond(table: Table, cut: float) -> Array:
+def moments_beyond(table: CdfTable, cut: float) -> Array:
     """``P(X > cut)``, ``E[X; X > cut]`` and ``E[X**2; X > cut]``: the whole, less the rest."""
     _, x, area = survival_nodes(table, np.array([0, cut]))
     law, chance = table.law, 1 - table.law.cdf(cut)
@@ -157,7 +157,7 @@ def moments_beyond(table: Table, cut: float) -> Array:
     return np.maximum(excess, 0) + chance * cut ** np.arange(3)
 
 
-def survival_nodes(table: Table, edges: Array) -> tuple[np.ndarray, Array, Array]:
+def survival_nodes(table: CdfTable, edges: Array) -> tuple[np.ndarray, Array, Array]:
     """Gauss's rule for integrals of ``P(X > x)``, split at ``edges`` and at the table's points.
 
     Each piece has its cell, a row of nodes, and a row of weights times ``P(X > x)``.
@@ -170,7 +170,7 @@ def survival_nodes(table: Table, edges: Array) -> tuple[np.ndarray, Array, Array
     return cell, x, half * weights * (1 - table.law.cdf(x))
 
 
-def _edges(table: Table, spacing: float, cut: float) -> tuple[int, Array]:
+def _edges(table: CdfTable, spacing: float, cut: float) -> tuple[int, Array]:
     """The index of the first point that the law needs, and all those points."""
     last = math.ceil(min(cut, table.x[-1]) / spacing - 1e-9)
     first = min(math.floor(table.x[0] / spacing + 1e-9), last)

@@ -11,7 +11,7 @@ from qlib.lattice.grid import moments_beyond
 from qlib.lattice.law import FlowLaw, busy_for_good, check_seconds
 from qlib.lattice.walk import Walk
 from qlib.markov.flows import without_waiting
-from qlib.markov.tables import Table, tabulate
+from qlib.markov.tables import CdfTable, tabulate
 from qlib.models import Queue
 from qlib.results import FlowTimes
 
@@ -56,7 +56,7 @@ def flow_times(model: Queue, customers: int, initial: int) -> FlowTimes:
     )
 
 
-def first_walk(gap: Table, service: Table, customers: int, initial: int) -> Walk:
+def first_walk(gap: CdfTable, service: CdfTable, customers: int, initial: int) -> Walk:
     """The coarsest lattice. Where it can, it has a point on every value of a discrete law."""
     walk = Walk(gap, service, customers, initial, 1.0)
     cut, longest = busy_for_good(walk) + service.law.mean(), service.x[-1]

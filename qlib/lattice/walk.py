@@ -18,7 +18,7 @@ from qlib.lattice.grid import (
     positive_part,
 )
 from qlib.markov.flows import repeat_last
-from qlib.markov.tables import Table
+from qlib.markov.tables import CdfTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,8 @@ class Walk:
     their probability and two moments. That is how a heavy tail fits on a finite lattice.
     """
 
-    gap: Table
-    service: Table
+    gap: CdfTable
+    service: CdfTable
     customers: int
     initial: int
     spacing: float

@@ -19,13 +19,13 @@ from qlib.checks import Array
 from qlib.distributions import PhaseType
 
 Integers = NDArray[np.int64]
-Table = NDArray[np.int32]
+Columns = NDArray[np.int32]
 
 #: The phases of a server that is not serving. ``_FRESH`` lasts only while a move is worked out.
 IDLE, BLOCKED, _FRESH = -1, -2, -3
 
 
-class Event(IntEnum):
+class LineEvent(IntEnum):
     """What a transition does. A window takes the rates of all but the first from its neighbours."""
 
     INSIDE = 0
@@ -36,7 +36,7 @@ class Event(IntEnum):
 
 
 @dataclass(frozen=True)
-class Chain:
+class LineChain:
     """Stations in series, with manufacturing blocking.
 
     Parameters
@@ -67,7 +67,7 @@ class Chain:
         return free + held * self.end_blocks
 
     @cached_property
-    def states(self) -> tuple[Table, Table]:
+    def states(self) -> tuple[Columns, Columns]:
         """The counts and the phases: a row for each state, ordered by the first station's count."""
         own = [BLOCKED] * self.source_waits + list(range(self.laws[0].phases))
         count, phase = np.ones((len(own), 1), np.int32), np.array(own, np.int32)[:, None]
@@ -87,7 +87,7 @@ class Chain:
         return np.append(self.laws[column].exit_rates, [0, 0])[self.states[1][:, column]]
 
     def transitions(self) -> tuple[Integers, Integers, Array, Integers]:
-        """The origin, target, rate and ``Event`` of every change of state."""
+        """The origin, target, rate and ``LineEvent`` of every change of state."""
         known = self._keys(*self.states)
         parts = []
         for origin, count, phase, rate, event in self._moves():
@@ -106,12 +106,12 @@ class Chain:
         where = target.astype(np.int32), origin.astype(np.int32)
         return sparse.csr_array((rate, where), shape=(self.size, self.size))
 
-    def _moves(self) -> Iterator[tuple[Integers, Table, Table, Array, Event]]:
+    def _moves(self) -> Iterator[tuple[Integers, Columns, Columns, Array, LineEvent]]:
         """Each kind of move: the states that it starts from, what it makes of them, its rates."""
         counts, phases = self.states
         last = len(self.capacities)
 
-        def select(where: NDArray[np.bool_]) -> tuple[Integers, Table, Table]:
+        def select(where: NDArray[np.bool_]) -> tuple[Integers, Columns, Columns]:
             rows = np.flatnonzero(where)
             return rows, np.asfortranarray(counts[rows]), np.asfortranarray(phases[rows])
 
@@ -119,21 +119,23 @@ class Chain:
             for j, k in np.argwhere(law.generator > 0):
                 rows, count, phase = select(phases[:, i] == j)
                 phase[:, i] = k
-                yield rows, count, phase, np.full(rows.size, law.generator[j, k]), Event.INSIDE
+                yield rows, count, phase, np.full(rows.size, law.generator[j, k]), LineEvent.INSIDE
             rate = self.finishing(i)
             rows, count, phase = select(rate > 0)
             self._finish(i, count, phase)
-            event = Event.ARRIVE if i == 0 else Event.LEAVE if i == last else Event.INSIDE
+            event = (
+                LineEvent.ARRIVE if i == 0 else LineEvent.LEAVE if i == last else LineEvent.INSIDE
+            )
             yield rows, count, phase, rate[rows], event
         if self.end_blocks:
             rows, count, phase = select(rate > 0)
             phase[:, last] = BLOCKED
-            yield rows, count, phase, rate[rows], Event.BLOCK
+            yield rows, count, phase, rate[rows], LineEvent.BLOCK
             rows, count, phase = select(phases[:, last] == BLOCKED)
             self._finish(last, count, phase)
-            yield rows, count, phase, np.ones(rows.size), Event.RELEASE
+            yield rows, count, phase, np.ones(rows.size), LineEvent.RELEASE
 
-    def _finish(self, i: int, count: Table, phase: Table) -> None:
+    def _finish(self, i: int, count: Columns, phase: Columns) -> None:
         """Change the states as server ``i`` finishes. A place that it frees passes upstream."""
         leaves = np.ones(len(count), dtype=bool)
         if i < len(self.capacities):
@@ -148,7 +150,7 @@ class Chain:
             leaves = refilled
         phase[leaves, 0] = _FRESH
 
-    def _fresh_starts(self, count: Table, phase: Table) -> tuple[Integers, Integers, Array]:
+    def _fresh_starts(self, count: Columns, phase: Columns) -> tuple[Integers, Integers, Array]:
         """Every way to give the fresh services a phase: the row, the state's key, the chance."""
         fresh = phase == _FRESH
         row, chance = np.arange(len(count)), np.ones(len(count))
@@ -175,7 +177,7 @@ class Chain:
                 value *= self.capacities[i - 1] + 1
         return by_count, by_phase
 
-    def _keys(self, count: Table, phase: Table) -> Integers:
+    def _keys(self, count: Columns, phase: Columns) -> Integers:
         return count @ self._weights[0] + phase @ self._weights[1]
 
 

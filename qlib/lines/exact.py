@@ -12,7 +12,7 @@ from qlib.checks import Array
 from qlib.distributions import PhaseType, as_phase_type
 from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
 from qlib.features import FEATURES, features
-from qlib.lines.chain import Chain, reachable
+from qlib.lines.chain import LineChain, reachable
 from qlib.lines.marginals import admission, line_state, marginal
 from qlib.markov import qbd, sparse_chain
 from qlib.models import Line, Station
@@ -133,9 +133,9 @@ def fitted_services(line: Line, method: str) -> list[PhaseType]:
     ]
 
 
-def whole_chain(line: Line, laws: Sequence[PhaseType]) -> Chain:
+def whole_chain(line: Line, laws: Sequence[PhaseType]) -> LineChain:
     """The chain of ``line``, with an unlimited first queue cut at ``CUT``."""
-    return Chain(laws, [CUT if s.capacity == math.inf else s.capacity for s in line.stations])
+    return LineChain(laws, [CUT if s.capacity == math.inf else s.capacity for s in line.stations])
 
 
 def line_effort(line: Line) -> float:
@@ -144,7 +144,7 @@ def line_effort(line: Line) -> float:
     return effort(whole_chain(line, laws), line.stations[0].capacity == math.inf)
 
 
-def effort(chain: Chain, unlimited: bool = False) -> float:
+def effort(chain: LineChain, unlimited: bool = False) -> float:
     """The estimated cost of solving ``chain``, where 1 is the limit: some tens of seconds."""
     if chain.size > 1000 * MAX_STATES:
         return math.inf
@@ -154,20 +154,20 @@ def effort(chain: Chain, unlimited: bool = False) -> float:
     return max(chain.size, entries, min(_elimination(chain), _iteration(chain))) / MAX_STATES
 
 
-def level_size(chain: Chain) -> int:
+def level_size(chain: LineChain) -> int:
     """The number of states for each positive count at the first station."""
     shorter = (chain.capacities[0] - 1, *chain.capacities[1:])
-    return chain.size - Chain(chain.laws, shorter, chain.source_waits, chain.end_blocks).size
+    return chain.size - LineChain(chain.laws, shorter, chain.source_waits, chain.end_blocks).size
 
 
-def solve_finite(chain: Chain) -> Array:
+def solve_finite(chain: LineChain) -> Array:
     """The probability of each state, by whichever solver should be quicker."""
     if chain.size < 1000 or _elimination(chain) < _iteration(chain):
         return sparse_chain.solve_directly(chain.inflows())
     return sparse_chain.solve_iteratively(chain.inflows())
 
 
-def solve_unlimited(chain: Chain, inflows: sparse.csr_array) -> tuple[Array, qbd.Stationary]:
+def solve_unlimited(chain: LineChain, inflows: sparse.csr_array) -> tuple[Array, qbd.Stationary]:
     """The probability of each state and of each level, where the level is the first count.
 
     Level 1 shows the rates up and within a level, and level 2 those down, that repeat for ever.
@@ -177,7 +177,7 @@ def solve_unlimited(chain: Chain, inflows: sparse.csr_array) -> tuple[Array, qbd
     return np.concatenate([*levels.levels, levels.beyond()[0]]), levels
 
 
-def level_blocks(chain: Chain, inflows: sparse.csr_array) -> list[qbd.Level]:
+def level_blocks(chain: LineChain, inflows: sparse.csr_array) -> list[qbd.Level]:
     """The rates out of each level of a chain that is cut at ``CUT``."""
     edges = np.searchsorted(chain.states[0][:, 1], np.arange(-1, CUT + 3))
     spans, rates = [slice(a, b) for a, b in pairwise(edges)], inflows.T.tocsr()
@@ -191,30 +191,30 @@ def counted(size: int) -> str:
     return f"{size:,}" if size < 10**12 else f"about 10^{round(math.log10(size))}"
 
 
-def _moves_per_state(chain: Chain) -> float:
+def _moves_per_state(chain: LineChain) -> float:
     """About how many transitions leave a state. A finish starts up to two services."""
     starts = [int(np.count_nonzero(law.alpha)) for law in chain.laws]
     moves = [np.count_nonzero(law.generator > 0) / law.phases for law in chain.laws]
     return sum(moves) + sum(a * (1 + b) / 2 for a, b in pairwise([*starts, 1]))
 
 
-def _elimination(chain: Chain) -> float:
+def _elimination(chain: LineChain) -> float:
     """The cost of elimination, in states. It grows with the narrowest cut through the chain."""
     narrowest = chain.size / max(chain.capacities, default=1)
     return chain.size * (0.2 + narrowest / 200 + (narrowest / 300) ** 2)
 
 
-def _iteration(chain: Chain) -> float:
+def _iteration(chain: LineChain) -> float:
     """The cost of iteration, in states. Probability must spread along the longest queue."""
     return chain.size * (0.5 + max(chain.capacities, default=1) / 50)
 
 
-def _saturated(laws: Sequence[PhaseType], capacities: Sequence[int]) -> Chain:
+def _saturated(laws: Sequence[PhaseType], capacities: Sequence[int]) -> LineChain:
     """The chain in which the first station is the source."""
-    return Chain(tuple(laws), tuple(capacities[1:]), source_waits=True)
+    return LineChain(tuple(laws), tuple(capacities[1:]), source_waits=True)
 
 
-def _runs(stations: Sequence[Station], most: float) -> list[Chain]:
+def _runs(stations: Sequence[Station], most: float) -> list[LineChain]:
     """The longest runs of single phase-type servers whose ``effort`` is at most ``most``."""
     runs, stop = [], 0
     for start in range(len(stations)):
@@ -233,13 +233,13 @@ def _runs(stations: Sequence[Station], most: float) -> list[Chain]:
     return runs
 
 
-def _saturated_rate(chain: Chain) -> float:
+def _saturated_rate(chain: LineChain) -> float:
     if not chain.capacities:
         return 1 / chain.laws[0].mean()
     return float(solve_finite(chain) @ chain.finishing(0))
 
 
-def _slowness(chain: Chain) -> float:
+def _slowness(chain: LineChain) -> float:
     return float(np.mean([law.mean() ** 3 for law in chain.laws]))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qlib.checks import Array
-from qlib.lines.chain import BLOCKED, Chain, Integers
+from qlib.lines.chain import BLOCKED, Integers, LineChain
 from qlib.markov import qbd
 from qlib.models import Line
 from qlib.results import LineState
@@ -37,14 +37,16 @@ class Marginal:
         return float(self.pmf(listed) @ listed + listed[-1] * mass.sum() + excess.sum())
 
 
-def marginal(chain: Chain, p: Array, column: int, levels: qbd.Stationary | None = None) -> Marginal:
+def marginal(
+    chain: LineChain, p: Array, column: int, levels: qbd.Stationary | None = None
+) -> Marginal:
     """The station in ``column`` of a chain whose states have the probabilities ``p``."""
     count, phase = (each[:, column] for each in chain.states)
     counts = levels if levels and column == 1 else np.bincount(count, p).astype(float)
     return Marginal(counts, float(p[phase == BLOCKED].sum()))
 
 
-def admission(line: Line, chain: Chain, p: Array) -> tuple[float, float]:
+def admission(line: Line, chain: LineChain, p: Array) -> tuple[float, float]:
     """The throughput and the share of arrivals lost, from a chain that begins the line."""
     offered = p * chain.finishing(0)
     full = chain.states[0][:, 1] == line.stations[0].capacity

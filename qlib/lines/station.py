@@ -13,7 +13,7 @@ from qlib.checks import Array
 from qlib.compiled import compiled
 from qlib.distributions import Coxian, PhaseType, fit_moments
 from qlib.lines import exact
-from qlib.lines.chain import Chain
+from qlib.lines.chain import LineChain
 from qlib.markov import qbd
 
 #: The width of the band in which the three-moment fit gives way to Marie's.
@@ -82,7 +82,7 @@ class IsolatedStation:
 
     def unlimited(self) -> qbd.Stationary:
         """The steady state that the station would have with no limit on its places."""
-        chain = Chain([self.offered, self.service], [exact.CUT])
+        chain = LineChain([self.offered, self.service], [exact.CUT])
         return exact.solve_unlimited(chain, chain.inflows())[1]
 
 

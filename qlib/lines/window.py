@@ -6,7 +6,7 @@ from scipy import sparse
 from qlib.checks import Array
 from qlib.errors import UnstableError
 from qlib.lines import exact
-from qlib.lines.chain import BLOCKED, Chain, Event, Integers
+from qlib.lines.chain import BLOCKED, Integers, LineChain, LineEvent
 from qlib.markov import qbd, sparse_chain
 
 #: Added to every probability, so that a rate given an unlikely state is never 0 / 0.
@@ -21,7 +21,7 @@ class Window:
     rate at which one is let go, in each state shared with the window after.
     """
 
-    def __init__(self, chain: Chain, unlimited: bool) -> None:
+    def __init__(self, chain: LineChain, unlimited: bool) -> None:
         self.chain, self.unlimited, last = chain, unlimited, len(chain.capacities)
         self.p = np.full(chain.size, 1 / chain.size)
         self.levels: qbd.Stationary | None = None
@@ -36,9 +36,9 @@ class Window:
         self.arrive = self._factors[1 : 1 + left]
         self.leave, self.block, self.release = self._factors[1 + left :].reshape(3, right)
         origin, target, rate, event = chain.transitions()
-        slot = 1 + left + (event.astype(int) - Event.LEAVE) * right + self.right[origin]
-        slot = np.where(event == Event.ARRIVE, 1 + self.left[origin], slot) * (
-            event != Event.INSIDE
+        slot = 1 + left + (event.astype(int) - LineEvent.LEAVE) * right + self.right[origin]
+        slot = np.where(event == LineEvent.ARRIVE, 1 + self.left[origin], slot) * (
+            event != LineEvent.INSIDE
         )
         order = np.lexsort((origin, target))
         self._rates, self._slots = rate[order], slot[order]
@@ -89,7 +89,7 @@ class Window:
         return [np.bincount(shared, self.p * each) / total for each in quantities]
 
 
-def _shared(chain: Chain, start: int, stop: int) -> Integers:
+def _shared(chain: LineChain, start: int, stop: int) -> Integers:
     """Number the states of the columns ``start`` to ``stop - 1``, and of being waited for."""
     count, phase = chain.states
     keys = (phase[:, start - 1] == BLOCKED).astype(np.int64)

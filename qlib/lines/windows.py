@@ -12,7 +12,7 @@ from qlib import checks
 from qlib.distributions import Exponential, as_phase_type
 from qlib.errors import ConvergenceError, TooLargeError
 from qlib.lines import exact
-from qlib.lines.chain import Chain, reachable
+from qlib.lines.chain import LineChain, reachable
 from qlib.lines.marginals import admission, line_state, marginal
 from qlib.lines.settling import settle
 from qlib.lines.window import Window
@@ -51,11 +51,11 @@ def steady_state(line: Line, *, width: int | None = None) -> LineState:
     )
 
 
-def window_chains(whole: Chain, width: int) -> list[Chain]:
+def window_chains(whole: LineChain, width: int) -> list[LineChain]:
     """The chain of each run of ``width`` stations. All but the first have a stand-in source."""
     last, stand_in = max(len(whole.capacities) - width, 0), Exponential(rate=1)
     return [
-        Chain(
+        LineChain(
             [stand_in if i else whole.laws[0], *whole.laws[i + 1 : i + 1 + width]],
             whole.capacities[i : i + width],
             source_waits=i > 0,
@@ -89,7 +89,7 @@ def _result(line: Line, windows: Sequence[Window], sweeps: int) -> LineState:
     return line_state(line, stations, *flow, method="windows", iterations=sweeps, details=details)
 
 
-def _fits(chains: Sequence[Chain], unlimited: bool) -> bool:
+def _fits(chains: Sequence[LineChain], unlimited: bool) -> bool:
     if unlimited and exact.level_size(chains[0]) > MAX_LEVEL:
         return False
     return sum(chain.size for chain in chains) <= MAX_STATES

@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-13
 
 
 @dataclass(frozen=True)
-class Flows:
+class LevelFlows:
     """For each level from 0: its probability, and its arrivals and completions per unit of time.
 
     ``tail`` holds the sums of those three over all later levels, then the mean number by which
@@ -82,11 +82,11 @@ class Ladder:
         busy = np.minimum(present, self.servers)
         return np.ones(top + 1) / gaps, busy / services, (present - busy) * self.abandon_rate
 
-    def birth_death(self, top: int) -> Flows:
+    def birth_death(self, top: int) -> LevelFlows:
         """The steady state if the laws are exponential."""
         births, completions, abandonments = self.mean_rates(top)
         p = level_weights(np.log(births[:-1] / (completions + abandonments)[1:]))
-        return Flows(p, p * births, p * completions)
+        return LevelFlows(p, p * births, p * completions)
 
     def likely_top(self, after: float = 0) -> int:
         """A guess at the level that is negligibly likely beside those from ``after`` on.
@@ -113,7 +113,7 @@ class Ladder:
                 raise self.too_long()
             top *= 2
 
-    def solve_cut(self, solve: Callable[[int], Flows], top: int) -> Flows:
+    def solve_cut(self, solve: Callable[[int], LevelFlows], top: int) -> LevelFlows:
         """``solve(top)``, with ``top`` raised until it is the capacity or negligibly likely."""
         while True:
             flows = solve(top)
@@ -132,7 +132,7 @@ class Ladder:
             "them out, if it settles at all. Lower its capacity, or use method='simulation'."
         )
 
-    def result(self, flows: Flows, method: str, **reported: Any) -> SteadyState:
+    def result(self, flows: LevelFlows, method: str, **reported: Any) -> SteadyState:
         """Every measure of the queue, from its flows. A tail starts at or above the servers."""
         p, arrivals = flows.probability, flows.arrivals
         mass, later_arrivals, later_completions, excess = flows.tail
@@ -184,14 +184,14 @@ def geometric_pmf(probability: Array, decay: float, n: NDArray[np.int64]) -> Arr
     return probability[np.minimum(n, last)] * decay ** np.maximum(n - last, 0).astype(float)
 
 
-def with_geometric_tail(flows: Flows, decay: float, slack: float) -> Flows:
+def with_geometric_tail(flows: LevelFlows, decay: float, slack: float) -> LevelFlows:
     """``flows`` continued by the factor ``decay`` a level. ``slack`` is ``1 - decay``."""
     series = (flows.probability, flows.arrivals, flows.completions)
     total = flows.probability.sum() + flows.probability[-1] * decay / slack
     p, arrivals, completions = (each / total for each in series)
     mass, arriving, leaving = (each[-1] * decay / slack for each in (p, arrivals, completions))
     tail = (mass, arriving, leaving, mass / slack)
-    return Flows(p, arrivals, completions, tail, partial(geometric_pmf, p, decay))
+    return LevelFlows(p, arrivals, completions, tail, partial(geometric_pmf, p, decay))
 
 
 def _at(law: Any, n: int) -> PhaseType:

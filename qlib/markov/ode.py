@@ -25,7 +25,7 @@ MAX_PIECES = 200_000
 MAX_STEPS = 100_000
 
 
-class Rates(NamedTuple):
+class PhaseRates(NamedTuple):
     """A phase type at one instant. Poisson arrivals have one phase, whose rate may be 0."""
 
     alpha: Array
@@ -33,7 +33,7 @@ class Rates(NamedTuple):
     exit_rates: Array
 
     @classmethod
-    def of(cls, flat: Array) -> "Rates":
+    def of(cls, flat: Array) -> "PhaseRates":
         """The inverse of ``tracks.flatten``."""
         m = math.isqrt(flat.size + 1) - 1
         return cls(flat[:m], flat[2 * m :].reshape(m, m), flat[m : 2 * m])
@@ -54,9 +54,9 @@ class Piece:
         """Whether the rates are constant too."""
         return all(part is None or part.steady for part in (self.arrival, self.service))
 
-    def rates(self, time: float) -> tuple[Rates, Rates]:
+    def rates(self, time: float) -> tuple[PhaseRates, PhaseRates]:
         """The laws of a gap and of a service at ``time``."""
-        return Rates.of(self.arrival(time)), Rates.of(self.service(time))
+        return PhaseRates.of(self.arrival(time)), PhaseRates.of(self.service(time))
 
 
 def pieces(

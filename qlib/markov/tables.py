@@ -13,7 +13,7 @@ LEVELS = np.unique([*2**-_HALVINGS, *np.arange(1, 2048) / 2048, *(1 - 2**-_HALVI
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CdfTable:
     """A cdf that runs straight between the points ``(x, p)``. A jump has two points.
 
     ``atoms`` lists the values of a discrete law, and is ``None`` for a continuous one.
@@ -30,7 +30,7 @@ class Table:
         return float(np.trapezoid((x - np.trapezoid(x, self.p)) ** 2, self.p))
 
 
-def tabulate(law: Distribution) -> Table:
+def tabulate(law: Distribution) -> CdfTable:
     """The table of ``law``: exact for data and constants, and some 4,500 points otherwise."""
     if isinstance(law, Empirical):
         atoms = np.unique(law.samples)
@@ -42,8 +42,8 @@ def tabulate(law: Distribution) -> Table:
         below = law.cdf(atoms * (1 + 1e-12))
         if (law.cdf((atoms[:-1] + atoms[1:]) / 2) - below[:-1]).sum() > 0.01:
             lowest = min(law.quantile(0), x[0])
-            return Table(law, np.r_[lowest, x, x[-1]], np.r_[0, LEVELS, 1], None)
-    return Table(law, np.repeat(atoms, 2), np.r_[0, np.repeat(below[:-1], 2), 1], atoms)
+            return CdfTable(law, np.r_[lowest, x, x[-1]], np.r_[0, LEVELS, 1], None)
+    return CdfTable(law, np.repeat(atoms, 2), np.r_[0, np.repeat(below[:-1], 2), 1], atoms)
 
 
 def _quantiles(law: Distribution, levels: Array = LEVELS) -> Array:

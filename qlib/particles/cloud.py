@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from qlib import checks
 from qlib.checks import Array, Seed
 from qlib.errors import ModelError
-from qlib.markov.tables import Table, tabulate
+from qlib.markov.tables import CdfTable, tabulate
 from qlib.models import Queue
 from qlib.particles import kernels
 
@@ -103,7 +103,7 @@ def power_of_two(particles: int) -> int:
     return count
 
 
-def _with_true_mean(table: Table) -> tuple[Array, Array]:
+def _with_true_mean(table: CdfTable) -> tuple[Array, Array]:
     """Straight pieces move the mean by some 1e-6, which a load near 1 would magnify."""
     if table.atoms is not None:
         return table.x, table.p

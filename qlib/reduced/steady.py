@@ -9,7 +9,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType, TimeVarying, Trace, with_phases
 from qlib.errors import ModelError, TooLargeError, UnsupportedError
-from qlib.markov.ladder import Flows, Ladder, with_geometric_tail
+from qlib.markov.ladder import Ladder, LevelFlows, with_geometric_tail
 from qlib.markov.qbd import level_weights
 from qlib.models import Queue
 from qlib.reduced import refined, sweep
@@ -54,7 +54,7 @@ class Solution:
     completion_rate: Array
     iterations: int
     tail_level: int | None
-    _flows: Flows
+    _flows: LevelFlows
 
 
 def steady_state(model: Queue, *, variant: str = "refined") -> SteadyState:
@@ -116,7 +116,7 @@ def _solve(ladder: Ladder, variant: str) -> Solution:
         return _swept_open(ladder, tail) if variant == "paper" else _refined_open(ladder, tail)
     attempts = []
 
-    def attempt(top: int) -> Flows:
+    def attempt(top: int) -> LevelFlows:
         attempts.append(_finite(ladder, top, variant))
         return attempts[-1]._flows
 
@@ -183,7 +183,7 @@ def _solution(
 ) -> Solution:
     w, u = np.einsum("nji,nj->n", p, laws.t), servers * np.einsum("nji,ni->n", p, laws.s)
     probability = level_weights(np.log(growth))
-    flows = Flows(probability, probability * w, probability * u)
+    flows = LevelFlows(probability, probability * w, probability * u)
     if tail is None:
         return Solution(p, w, u, iterations, None, flows)
     flows = with_geometric_tail(flows, tail.decay, tail.slack)

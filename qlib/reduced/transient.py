@@ -107,8 +107,8 @@ def _steps(
 def _laws(piece: ode.Piece, time: float) -> tuple[Array, ...]:
     """The six arrays of ``balance.Laws`` at one instant. With no arrival law, nobody comes."""
     nobody = np.array([1.0, 0.0, 0.0])
-    gap = ode.Rates.of(nobody if piece.arrival is None else np.array(piece.arrival(time)))
-    service = ode.Rates.of(piece.service(time))
+    gap = ode.PhaseRates.of(nobody if piece.arrival is None else np.array(piece.arrival(time)))
+    service = ode.PhaseRates.of(piece.service(time))
     m = service.alpha.size + 1
     beta, moves, exits = np.zeros(m), np.zeros((m, m)), np.zeros(m)
     beta[1:], moves[1:, 1:], exits[1:] = service
@@ -202,7 +202,7 @@ def _fluid_peak(timeline: list[ode.Piece], initial: int) -> float:
     return peak
 
 
-def _mean_rate(law: ode.Rates) -> float:
+def _mean_rate(law: ode.PhaseRates) -> float:
     if law.alpha.size == 1:
         return float(law.exit_rates[0])
     return float(1 / np.linalg.solve(-law.generator.T, law.alpha).sum())

@@ -11,12 +11,12 @@ from qlib.checks import Array
 from qlib.compiled import compiled
 from qlib.distributions import PhaseType
 from qlib.errors import ModelError
-from qlib.markov.ode import Rates
+from qlib.markov.ode import PhaseRates
 from qlib.surrogate.polya import close_block
 
 
 def many_server_change(
-    moments: Array, edges: Array, gap: PhaseType | Rates, rate: float, servers: float
+    moments: Array, edges: Array, gap: PhaseType | PhaseRates, rate: float, servers: float
 ) -> Array:
     """The time derivative of the partial moments of Ph(t)/M(t)/c/K.
 
@@ -48,7 +48,11 @@ def many_server_change(
 
 
 def one_server_change(
-    empty: Array, moments: Array, edges: Array, gap: PhaseType | Rates, service: PhaseType | Rates
+    empty: Array,
+    moments: Array,
+    edges: Array,
+    gap: PhaseType | PhaseRates,
+    service: PhaseType | PhaseRates,
 ) -> tuple[Array, Array]:
     """The time derivatives of ``empty`` and ``moments`` in Ph(t)/Ph(t)/1/K.
 
@@ -82,7 +86,7 @@ def _check_shape(name: str, values: Array, shape: tuple[int, ...]) -> None:
         raise ModelError(f"{name} must have the shape {shape}, not {np.shape(values)}.")
 
 
-def _packed(law: PhaseType | Rates) -> Array:
+def _packed(law: PhaseType | PhaseRates) -> Array:
     """The start vector, the exit rates and the sub-generator, as the rows of one matrix."""
     return np.concatenate([law.alpha[None], law.exit_rates[None], law.generator])
 

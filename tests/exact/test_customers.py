@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import qlib as q
-from qlib.exact import customers as method
-from qlib.exact import customers_law
+from qlib.exact.customers import solve as method
+from qlib.exact.customers.law import StiffSurvival
 
 TABLES = pd.read_csv(Path(__file__).parents[2] / "notebooks/data/glassey_seshadri.csv")
 CYCLIC = q.PhaseType([0.2, 0.5, 0.3], [[-3, 1, 0.5], [2, -2.5, 0], [0.3, 0.4, -1]])
@@ -125,7 +125,7 @@ def test_a_cut_that_is_too_low_is_raised(monkeypatch):
 def test_many_slabs_agree_with_one(monkeypatch):
     queue = q.Queue(q.Erlang(2, mean=0.3), CYCLIC, 4, 30)
     expected = exact(queue, 40, 7)
-    monkeypatch.setattr("qlib.exact.customers_chain.SLAB", 20)
+    monkeypatch.setattr("qlib.exact.customers.chain.SLAB", 20)
     np.testing.assert_allclose(exact(queue, 40, 7).variance, expected.variance, rtol=1e-11)
 
 
@@ -133,7 +133,7 @@ def test_rates_far_apart_take_the_implicit_solver():
     queue, times = q.Queue(q.Poisson(1.5), q.fit_moments(1, 1e5), 2), [0.1, 2, 50, 1e5, 1e12]
     result = exact(queue, 8, 1)
     np.testing.assert_allclose(result.cdf(times), brute_force(queue, 8, 1, times)[2], atol=1e-9)
-    assert isinstance(result._cdf.__self__.survival, customers_law.Stiff)
+    assert isinstance(result._cdf.__self__.survival, StiffSurvival)
 
 
 @pytest.mark.parametrize(("servers", "capacity"), [(math.inf, math.inf), (math.inf, 3), (4, 4)])

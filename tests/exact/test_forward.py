@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
 
 import qlib as q
-from qlib.exact import forward, forward_steps
+from qlib.exact import forward
+from qlib.exact.forward.steps import Stepper
 
 M = q.Exponential(mean=1)
 H2 = q.HyperExponential([0.3, 0.7], [0.5, 3])
@@ -145,7 +146,7 @@ def test_matches_brute_force(name):
 def test_every_way_of_stepping_agrees(monkeypatch, cost, arrival):
     queue, times = q.Queue(arrival, H2, SHIFTS, patience=M), [0.5, 1.5, 4]
     usual = exact(queue, times, resolution=0.1)
-    monkeypatch.setattr(forward_steps.Stepper, "implicit_cost", lambda self: cost)
+    monkeypatch.setattr(Stepper, "implicit_cost", lambda self: cost)
     forced = exact(queue, times, resolution=0.1)
     np.testing.assert_allclose(forced.to_frame(), usual.to_frame(), atol=1e-7)
 
@@ -258,7 +259,7 @@ def test_a_run_can_be_resumed_under_other_staffing():
 
 def test_service_level_survives_pickling_and_a_lack_of_memory(monkeypatch):
     expected = exact(SMALL["phases"], [1, 2]).service_level(0.7)
-    monkeypatch.setattr(forward, "_KEPT", 0)
+    monkeypatch.setattr(forward.solve, "_KEPT", 0)
     result = pickle.loads(pickle.dumps(exact(SMALL["phases"], [1, 2])))
     assert result.service_level(0.7) == pytest.approx(expected)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qlib as q
-from qlib.exact import tandem
+from qlib.exact.customers import tandem
 
 TABLES = pd.read_csv(Path(__file__).parents[2] / "notebooks/data/glassey_seshadri.csv")
 UNIT = q.Exponential(mean=1)

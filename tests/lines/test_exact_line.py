@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import qlib as q
 from benchmarks.line_cases import TABLES, entries, line_of, make_line
-from qlib.lines.chain import Chain
+from qlib.lines.chain import LineChain
 
 UNIT = q.Exponential(mean=1)
 LAWS = [UNIT, q.Erlang(2, mean=0.7), q.fit_moments(1.2, 4), q.fit_moments(0.5, 2, form="coxian")]
@@ -120,7 +120,7 @@ def test_other_lines_are_sent_to_simulation(method, second, blocking):
 @given(st.lists(stations, min_size=1, max_size=3), st.booleans(), st.booleans())
 def test_the_size_is_counted_rightly(parts, waits, blocks):
     laws, capacities = [each.service for each in parts], [each.capacity for each in parts]
-    chain = Chain([LAWS[2], *laws], capacities, waits, blocks)
+    chain = LineChain([LAWS[2], *laws], capacities, waits, blocks)
     assert len(np.unique(np.hstack(chain.states), axis=0)) == chain.size
 
 

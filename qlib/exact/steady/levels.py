@@ -9,21 +9,21 @@ from scipy import sparse
 from qlib.checks import Array
 from qlib.distributions import PhaseType
 from qlib.markov import qbd, servers
-from qlib.markov.ladder import Flows, Ladder
+from qlib.markov.ladder import Ladder, LevelFlows
 
 #: Up to this many states a level, dense matrices are quicker to build and to use.
 DENSE = 150
 
 
-def solve_chain(ladder: Ladder, top: int, repeating: bool = False) -> Flows:
+def solve_chain(ladder: Ladder, top: int, repeating: bool = False) -> LevelFlows:
     """The chain's steady state, cut at ``top`` or, if ``repeating``, going on alike from there."""
     chain = qbd.solve(levels(ladder, top, repeating), level(ladder, top + 1) if repeating else None)
     totals = np.transpose([_totals(ladder, n, p) for n, p in enumerate(chain.levels)])
     if not repeating:
-        return Flows(*totals)
+        return LevelFlows(*totals)
     beyond, excess = chain.beyond()
     tail = (*_totals(ladder, top, beyond), excess.sum())
-    return Flows(totals[0], totals[1], totals[2], tail, chain.pmf)
+    return LevelFlows(totals[0], totals[1], totals[2], tail, chain.pmf)
 
 
 def levels(ladder: Ladder, top: int, repeating: bool) -> Iterator[qbd.Level]:

@@ -18,7 +18,7 @@ from scipy import sparse
 from qlib.checks import Array
 from qlib.distributions import PhaseType
 from qlib.errors import TooLargeError
-from qlib.exact.customers_chain import Chain, arrival_states
+from qlib.exact.customers.chain import EmbeddedChain, arrival_states
 from qlib.markov.flows import repeat_last
 
 #: The most numbers in one array.
@@ -28,13 +28,13 @@ TAIL = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class FlowLaw:
+class ExactFlowLaw:
     """The ``cdf`` and ``quantile`` of a result. It keeps the recipe for the chain, not the chain.
 
     ``mean`` and ``variance`` have one entry for each customer until the queue settles.
     """
 
-    build: Callable[[], Chain]
+    build: Callable[[], EmbeddedChain]
     gap: PhaseType
     service: PhaseType
     initial: int
@@ -77,16 +77,16 @@ class FlowLaw:
         work = min(ticks, 3 * rate * longest_wait) * states * (rows + 100)
         if ticks * max(rows, 200) < MAX_TABLE and work < 1e12:
             tables = [wait_ticks(moves, rate, laws) for laws in self._laws(chain)]
-            return Ticks(rate, add_service(tables, self.service, rate))
+            return TickSurvival(rate, add_service(tables, self.service, rate))
         if states * max(rows, 5000) < MAX_TABLE:
             laws = np.concatenate(list(self._laws(chain)))
-            return Stiff(moves, self.service, laws, 100 * ticks / rate)
+            return StiffSurvival(moves, self.service, laws, 100 * ticks / rate)
         raise TooLargeError(
             f"The exact distributions need {ticks:.2g} steps through {states:,} states for each "
             f"of {rows:,} customers. Ask for fewer customers, or use method='simulation'."
         )
 
-    def _laws(self, chain: Chain) -> Iterator[Array]:
+    def _laws(self, chain: EmbeddedChain) -> Iterator[Array]:
         """The chance of each waiting state on admission, for as many customers as fit at once."""
         laws = itertools.islice(arrival_states(chain, self.gap, self.initial), self.mean.size)
         block = max(1, MAX_TABLE // chain.level.size)
@@ -127,7 +127,7 @@ def add_service(waits: list[Array], service: PhaseType, rate: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Ticks:
+class TickSurvival:
     """Survival functions as Poisson mixtures of a table: customers by ticks."""
 
     rate: float
@@ -145,7 +145,7 @@ class Ticks:
         return (values * weights).sum(axis=1) / weights.sum(axis=1)
 
 
-class Stiff:
+class StiffSurvival:
     """Survival functions by an implicit solver, for rates too far apart to share one clock."""
 
     def __init__(self, moves: sparse.csr_array, service: PhaseType, laws: Array, end: float):

@@ -29,7 +29,7 @@ SETTLED = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class EmbeddedChain:
     """A system with its arrivals switched off. State 0 is empty, and ``level`` never falls.
 
     Attributes
@@ -69,7 +69,9 @@ def downhill(law: PhaseType) -> PhaseType:
     return PhaseType(law.alpha[order], law.generator[np.ix_(order, order)])
 
 
-def station_chain(service: PhaseType, servers: float, top: int, capacity: float = np.inf) -> Chain:
+def station_chain(
+    service: PhaseType, servers: float, top: int, capacity: float = np.inf
+) -> EmbeddedChain:
     """One station with up to ``top`` present. A state adds how many servers are in each phase.
 
     Parameters
@@ -81,7 +83,7 @@ def station_chain(service: PhaseType, servers: float, top: int, capacity: float 
 
     Examples
     --------
-    >>> from qlib.exact.customers_chain import station_chain
+    >>> from qlib.exact import station_chain
     >>> station_chain(q.Erlang(2, mean=1), servers=2, top=3).level
     array([0, 1, 1, 2, 2, 2, 3, 3, 3])
     """
@@ -98,7 +100,7 @@ def station_chain(service: PhaseType, servers: float, top: int, capacity: float 
     up.append(sparse.eye_array((top - c) * sizes[-1]))
     n = level.size
     moves = _diagonal(within, 0, 0, n) + _diagonal(down, 1, 0, n)
-    return Chain(moves, _diagonal(up, 0, 1, n), level, level > servers, level == capacity)
+    return EmbeddedChain(moves, _diagonal(up, 0, 1, n), level, level > servers, level == capacity)
 
 
 class Gap:
@@ -122,19 +124,19 @@ class Gap:
     array([0.75, 0.25, 0.  ])
     """
 
-    def __init__(self, chain: Chain, law: PhaseType) -> None:
+    def __init__(self, chain: EmbeddedChain, law: PhaseType) -> None:
         self.chain, self.law = chain, downhill(law)
-        self.sweep = Sweep(chain, self.law)
+        self.sweep = DownwardSweep(chain, self.law)
 
     def __call__(self, p: Array) -> Array:
         times = self.sweep.forward(np.outer(p, self.law.alpha))
         return np.where(self.chain.full, 0.0, times @ self.law.exit_rates)
 
 
-class Sweep:
+class DownwardSweep:
     """Solves ``x (Q ⊕ T) = -b`` from the top level down, a slab of levels at a time."""
 
-    def __init__(self, chain: Chain, law: PhaseType) -> None:
+    def __init__(self, chain: EmbeddedChain, law: PhaseType) -> None:
         self.chain, self.law = chain, law
         self.bounds = slab_bounds(chain.level, SLAB // law.phases)
         self._slabs: dict[int, Any] = {}
@@ -169,7 +171,7 @@ class Sweep:
         return self._slabs[i]
 
 
-def arrival_states(chain: Chain, gap: PhaseType, initial: int = 0) -> Iterator[Array]:
+def arrival_states(chain: EmbeddedChain, gap: PhaseType, initial: int = 0) -> Iterator[Array]:
     """The law of the state just after each admission. It ends when the law stops changing.
 
     Parameters
@@ -183,7 +185,7 @@ def arrival_states(chain: Chain, gap: PhaseType, initial: int = 0) -> Iterator[A
 
     Examples
     --------
-    >>> from qlib.exact.customers_chain import arrival_states, station_chain
+    >>> from qlib.exact import arrival_states, station_chain
     >>> chain = station_chain(q.Exponential(mean=1), servers=1, top=3)
     >>> states = arrival_states(chain, q.Exponential(mean=3))
     >>> next(states), next(states).round(2)
@@ -202,7 +204,7 @@ def arrival_states(chain: Chain, gap: PhaseType, initial: int = 0) -> Iterator[A
             return
 
 
-def wait_moments(chain: Chain) -> Array:
+def wait_moments(chain: EmbeddedChain) -> Array:
     """The first two moments of the last customer's wait, from each state: two rows.
 
     They solve ``-Q m1 = 1`` and ``-Q m2 = 2 m1`` on the states in which that customer waits.
@@ -252,7 +254,7 @@ def fingerprint(matrix: sparse.csr_array) -> bytes:
     return matrix.data.tobytes() + matrix.indices.tobytes() + matrix.indptr.tobytes()
 
 
-def _backlog(chain: Chain, initial: int) -> Array:
+def _backlog(chain: EmbeddedChain, initial: int) -> Array:
     """The law of the state after ``initial`` admissions at one instant."""
     p, power = sparse.eye_array(1, chain.level.size, format="csr"), chain.admit
     if initial < 1000:

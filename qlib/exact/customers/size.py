@@ -7,7 +7,7 @@ import numpy as np
 
 from qlib.distributions import PhaseType
 from qlib.errors import TooLargeError
-from qlib.exact.customers_chain import downhill
+from qlib.exact.customers.chain import downhill
 from qlib.markov.servers import state_count
 from qlib.models import Queue, Station
 
@@ -20,7 +20,7 @@ DEPTH = 33
 
 
 @dataclass(frozen=True)
-class Size:
+class ChainSize:
     """The states of a chain, the entries of its matrices, and the operations of a whole run."""
 
     states: float
@@ -35,7 +35,7 @@ class Size:
         return 3e-9 * self.operations + 2e-7 * self.entries
 
 
-def check_size(size: Size, instead: str) -> None:
+def check_size(size: ChainSize, instead: str) -> None:
     """Refuse a chain that would take too much memory or time."""
     if size.seconds > MAX_SECONDS:
         need = "too much memory" if math.isinf(size.seconds) else f"about {size.seconds:,.0f} s"
@@ -92,17 +92,19 @@ def fill(law: PhaseType, busy: int = 1) -> float:
 
 def chain_size(
     gap: PhaseType, states: float, stored: float, row: float, filled: float, steps: float
-) -> Size:
+) -> ChainSize:
     """The size of a chain whose rows have ``row`` entries, and ``filled`` more as factors.
 
     Only ``stored`` of the states need factors of their own. The other levels repeat.
     """
     factors = row + links(gap) + fill(gap) * (1 + row) + filled * gap.phases
     entries = states * (row + 3 + gap.phases) + stored * gap.phases * (factors + 3)
-    return Size(states, entries, steps * (states * gap.phases * (factors + 10) + 3e4))
+    return ChainSize(states, entries, steps * (states * gap.phases * (factors + 10) + 3e4))
 
 
-def station_size(gap: PhaseType, station: Queue, customers: int, initial: int, top: int) -> Size:
+def station_size(
+    gap: PhaseType, station: Queue, customers: int, initial: int, top: int
+) -> ChainSize:
     """The size of one station's chain, cut at ``top``."""
     busy, service = int(min(station.servers, top)), station.service
     return chain_size(

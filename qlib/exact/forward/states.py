@@ -24,7 +24,7 @@ MAX_STATES = 2_000_000
 
 
 @dataclass(frozen=True)
-class State:
+class Snapshot:
     """The distribution of a queue at ``time``. ``mass`` has a column for each phase of a gap."""
 
     time: float
@@ -39,12 +39,12 @@ class State:
         """The chance of each number present, from 0 to the largest that holds any probability."""
         return np.bincount(self.busy + self.waiting, self.mass.sum(axis=1)).astype(float)
 
-    def where(self, keep: NDArray[np.bool_]) -> "State":
+    def where(self, keep: NDArray[np.bool_]) -> "Snapshot":
         """Only the states that ``keep`` marks."""
         kept = self.busy[keep], self.row[keep], self.waiting[keep], self.mass[keep]
-        return State(self.time, *kept, self.lost)
+        return Snapshot(self.time, *kept, self.lost)
 
-    def trimmed(self) -> "State":
+    def trimmed(self) -> "Snapshot":
         """Without the states of negligible probability."""
         total = self.mass.sum(axis=1)
         keep = total > NEGLIGIBLE
@@ -52,7 +52,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Window:
+class StateWindow:
     """The states with between so many in service and so many waiting, ends included.
 
     They are listed by the number waiting, then the number in service, then the row, so that the
@@ -66,8 +66,8 @@ class Window:
 
     @classmethod
     def around(
-        cls, state: State, servers: float, phases: int, capacity: float, down: int, up: int
-    ) -> "Window":
+        cls, state: Snapshot, servers: float, phases: int, capacity: float, down: int, up: int
+    ) -> "StateWindow":
         """The window that holds ``state``, with room for so many departures and arrivals."""
         low, high = int(state.busy.min()), int(state.busy.max())
         few, many = int(state.waiting.min()), int(state.waiting.max())
@@ -77,7 +77,7 @@ class Window:
         many = int(min(many, capacity - max(low, servers))) if high >= servers else 0
         return cls(servers, phases, (low, high), (max(0, few - down), many))
 
-    def covers(self, other: "Window") -> bool:
+    def covers(self, other: "StateWindow") -> bool:
         """Whether every state of ``other`` is here too."""
         pairs = (self.busy_range, other.busy_range), (self.waiting_range, other.waiting_range)
         inside = all(mine[0] <= theirs[0] and theirs[1] <= mine[1] for mine, theirs in pairs)
@@ -128,7 +128,7 @@ class Window:
         table[:, self.index(*listed)] = listed
         return table[0], table[1], table[2]
 
-    def spread(self, state: State) -> Array:
+    def spread(self, state: Snapshot) -> Array:
         """The probabilities of ``state``, a row for each position."""
         mass = np.zeros((self.size, state.mass.shape[1]))
         mass[self.index(state.busy, state.row, state.waiting)] = state.mass
@@ -159,7 +159,7 @@ def ladder(low: int, high: int, phases: int) -> tuple[Counts, Counts, Counts, Co
     return level + low, row, counts, more
 
 
-def start_services(state: State, servers: float, beta: Callable[[int], Array]) -> State:
+def start_services(state: Snapshot, servers: float, beta: Callable[[int], Array]) -> Snapshot:
     """Let those who wait take the free servers. ``beta(n)`` starts a service with n present."""
     number = state.busy + state.waiting
     final = np.maximum(state.busy, np.minimum(number, servers)).astype(np.int64)
@@ -188,7 +188,7 @@ def start_services(state: State, servers: float, beta: Callable[[int], Array]) -
     return state
 
 
-def _merged(state: State) -> State:
+def _merged(state: Snapshot) -> Snapshot:
     """``state`` with the probabilities of repeated states added up."""
     order = np.lexsort((state.row, state.busy, state.waiting))
     keys = np.stack([state.busy, state.row, state.waiting])[:, order]

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from qlib.exact import customers as one_station
-from qlib.exact import customers_size as sizes
-from qlib.exact.customers_chain import Chain, station_chain
+from qlib.exact.customers import size as sizes
+from qlib.exact.customers import solve as one_station
+from qlib.exact.customers.chain import EmbeddedChain, station_chain
 from qlib.models import Line, Queue
 from qlib.results import FlowTimes
 
@@ -48,7 +48,7 @@ def seconds(model: Line, customers: int, initial: int) -> float:
     return problem.size(problem.top).seconds
 
 
-def tandem_chain(line: Line, top: int) -> Chain:
+def tandem_chain(line: Line, top: int) -> EmbeddedChain:
     """Two stations with up to ``top`` present in all. A state is a pair of stations' states.
 
     A blocked customer is counted as one more at the second station, and stops the first server.
@@ -89,15 +89,17 @@ def tandem_chain(line: Line, top: int) -> Chain:
     kept = kept[np.argsort(level[kept], kind="stable")]
     waiting = (here > 0) | (there > servers)
     full = held == first.capacity
-    return Chain(moves[kept][:, kept], admit[kept][:, kept], level[kept], waiting[kept], full[kept])
+    return EmbeddedChain(
+        moves[kept][:, kept], admit[kept][:, kept], level[kept], waiting[kept], full[kept]
+    )
 
 
-def tandem_problem(line: Line, customers: int, initial: int) -> one_station.Problem:
+def tandem_problem(line: Line, customers: int, initial: int) -> one_station.ChainRecipe:
     """The chains of two stations."""
     first, second = line.stations
     limit = int(min(first.capacity + second.capacity, initial + customers))
     low, high = sorted(sizes.likely_top(line.gap, each, customers) for each in line.stations)
-    return one_station.Problem(
+    return one_station.ChainRecipe(
         partial(tandem_chain, line),
         partial(_size, line, customers, initial),
         line.gap,
@@ -108,7 +110,7 @@ def tandem_problem(line: Line, customers: int, initial: int) -> one_station.Prob
     )
 
 
-def _size(line: Line, customers: int, initial: int, top: int) -> sizes.Size:
+def _size(line: Line, customers: int, initial: int, top: int) -> sizes.ChainSize:
     first, second = line.stations
     here, there = int(min(top, first.capacity)), int(min(top, _room(line)))
     pairs = sizes.station_states(first, here) * sizes.station_states(second, there)

@@ -10,9 +10,9 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.distributions import PhaseType
-from qlib.exact.customers_chain import Chain, arrival_states, station_chain, wait_moments
-from qlib.exact.customers_law import FlowLaw
-from qlib.exact.customers_size import Size, check_size, likely_top, station_size
+from qlib.exact.customers.chain import EmbeddedChain, arrival_states, station_chain, wait_moments
+from qlib.exact.customers.law import ExactFlowLaw
+from qlib.exact.customers.size import ChainSize, check_size, likely_top, station_size
 from qlib.markov.flows import repeat_last, without_waiting
 from qlib.models import Queue
 from qlib.results import FlowTimes
@@ -22,13 +22,13 @@ OVERFLOW = 1e-14
 
 
 @dataclass(frozen=True)
-class Problem:
+class ChainRecipe:
     """A model as the exact method sees it: a chain for each cut, and what each would cost.
 
     Attributes
     ----------
     chain, size
-        From the most customers present to the ``Chain``, and to an estimate of its ``Size``.
+        From the most customers present to the chain, and to an estimate of its size.
     gap, service
         The gap between arrivals, and the service that follows the wait.
     top, limit
@@ -37,8 +37,8 @@ class Problem:
         The methods to name if the chain is too large.
     """
 
-    chain: Callable[[int], Chain]
-    size: Callable[[int], Size]
+    chain: Callable[[int], EmbeddedChain]
+    size: Callable[[int], ChainSize]
     gap: PhaseType
     service: PhaseType
     top: int
@@ -68,12 +68,12 @@ def seconds(model: Queue, customers: int, initial: int) -> float:
     return problem.size(problem.top).seconds
 
 
-def queue_problem(model: Queue, customers: int, initial: int) -> Problem:
+def queue_problem(model: Queue, customers: int, initial: int) -> ChainRecipe:
     """The chains of one station."""
     limit = int(min(model.capacity, initial + customers))
     top = min(limit, initial + likely_top(model.gap, model, customers))
     instead = "'particles' or 'simulation'" if model.servers > 1 else "'lattice' or 'simulation'"
-    return Problem(
+    return ChainRecipe(
         partial(station_chain, model.service, model.servers, capacity=model.capacity),
         partial(station_size, model.gap, model, customers, initial),
         model.gap,
@@ -84,7 +84,7 @@ def queue_problem(model: Queue, customers: int, initial: int) -> Problem:
     )
 
 
-def solve(problem: Problem, customers: int, initial: int) -> FlowTimes:
+def solve(problem: ChainRecipe, customers: int, initial: int) -> FlowTimes:
     """Follow the customers through the chain, raising its cut until nobody reaches it."""
     top = problem.top
     while True:
@@ -97,7 +97,7 @@ def solve(problem: Problem, customers: int, initial: int) -> FlowTimes:
     mean = waits[:, 0] + problem.service.mean()
     variance = waits[:, 1] - waits[:, 0] ** 2 + problem.service.variance()
     build = partial(problem.chain, top)
-    law = FlowLaw(build, problem.gap, problem.service, initial, mean, variance, customers)
+    law = ExactFlowLaw(build, problem.gap, problem.service, initial, mean, variance, customers)
     return FlowTimes(
         method="exact",
         mean=repeat_last(mean, customers),
@@ -108,7 +108,9 @@ def solve(problem: Problem, customers: int, initial: int) -> FlowTimes:
     )
 
 
-def follow(chain: Chain, problem: Problem, customers: int, initial: int) -> Array | None:
+def follow(
+    chain: EmbeddedChain, problem: ChainRecipe, customers: int, initial: int
+) -> Array | None:
     """Two moments of each wait until the waits settle, or ``None`` if the chain is cut too low."""
     moments, waits, top = wait_moments(chain), [], chain.level[-1]
     edge = np.searchsorted(chain.level, top) if top < problem.limit else chain.level.size

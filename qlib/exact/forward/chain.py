@@ -13,8 +13,8 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.compiled import compiled
-from qlib.exact.forward_states import Window, check_size, ladder
-from qlib.markov.ode import Rates
+from qlib.exact.forward.states import StateWindow, check_size, ladder
+from qlib.markov.ode import PhaseRates
 from qlib.markov.servers import Counts
 
 MAX_TRANSITIONS = 10_000_000
@@ -25,11 +25,11 @@ LEAKED, STARTED = -2, -1
 
 
 @dataclass(frozen=True)
-class Law:
+class LawSlots:
     """Where the parameters of a gap or a service stand in the list of all parameters."""
 
     #: Which of them are ever above 0.
-    used: Rates
+    used: PhaseRates
     #: From the number present to the position of the flattened law that holds then.
     position: Callable[[Counts], Counts]
 
@@ -52,10 +52,10 @@ class Law:
 
 
 @dataclass(frozen=True)
-class Chain:
+class WindowChain:
     """A list of transitions. Parameter 0 is the number 1, which pads ``factors``."""
 
-    window: Window
+    window: StateWindow
     size: int
     source: Counts
     target: Counts
@@ -80,7 +80,9 @@ class Chain:
         return int(np.abs(self.source - self.target)[inside].max(initial=1))
 
 
-def build(window: Window, gap: Law | None, service: Law, capacity: float, patience: float) -> Chain:
+def build(
+    window: StateWindow, gap: LawSlots | None, service: LawSlots, capacity: float, patience: float
+) -> WindowChain:
     """The chain of a queue whose waiting customers each give up at the rate ``patience``.
 
     Without ``gap`` nobody arrives, and the chain ends in ``STARTED`` when a server falls free.
@@ -114,11 +116,11 @@ def build(window: Window, gap: Law | None, service: Law, capacity: float, patien
     source, target, count, *factors = map(np.concatenate, lists)
     real = source != target
     stacked = np.stack([factor[real] for factor in factors])
-    return Chain(window, size, source[real], target[real], count[real].astype(float), stacked)
+    return WindowChain(window, size, source[real], target[real], count[real].astype(float), stacked)
 
 
 def _departures(
-    window: Window, rungs: tuple[Counts, ...], service: Law, patience: float
+    window: StateWindow, rungs: tuple[Counts, ...], service: LawSlots, patience: float
 ) -> Iterator[tuple[Any, ...]]:
     """What leaves the gap alone: a source, a target, a count and two factors for each kind."""
     others, rows, counts, more = rungs
@@ -158,7 +160,11 @@ def _departures(
 
 
 def _arrivals(
-    window: Window, rungs: tuple[Counts, ...], gap: Law, service: Law, capacity: float
+    window: StateWindow,
+    rungs: tuple[Counts, ...],
+    gap: LawSlots,
+    service: LawSlots,
+    capacity: float,
 ) -> Iterator[tuple[Any, ...]]:
     """What the gap does: a source, a target, its phase in each, a count and three factors."""
     busy, row, waiting = window.states

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from qlib.checks import Array
 from qlib.distributions import Exponential, PhaseType
 from qlib.errors import TooLargeError
-from qlib.exact.steady_levels import level_sizes, solve_chain
+from qlib.exact.steady.levels import level_sizes, solve_chain
 from qlib.markov.ladder import (
     MAX_LEVELS,
     NEGLIGIBLE,
-    Flows,
     Ladder,
+    LevelFlows,
     geometric_pmf,
     with_geometric_tail,
 )
@@ -88,7 +88,7 @@ def _plan(ladder: Ladder) -> tuple[int, bool]:
     return min(plans, key=lambda plan: _seconds(ladder, *plan))
 
 
-def _solve(ladder: Ladder) -> Flows:
+def _solve(ladder: Ladder) -> LevelFlows:
     top, repeating = _plan(ladder)
     if repeating:
         flows = _solve_to(Ladder(replace(ladder.queue, capacity=math.inf)), top, repeating=True)
@@ -100,7 +100,7 @@ def _solve(ladder: Ladder) -> Flows:
     return ladder.solve_cut(partial(_solve_to, ladder), top)
 
 
-def _solve_to(ladder: Ladder, top: int, repeating: bool = False) -> Flows:
+def _solve_to(ladder: Ladder, top: int, repeating: bool = False) -> LevelFlows:
     if _seconds(ladder, top, repeating) > MAX_SECONDS:
         raise _too_large(ladder, top)
     gap, service = ladder.laws(0)

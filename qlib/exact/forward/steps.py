@@ -11,8 +11,8 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.compiled import compiled
-from qlib.exact.forward_chain import Chain
-from qlib.exact.forward_states import NEGLIGIBLE
+from qlib.exact.forward.chain import WindowChain
+from qlib.exact.forward.states import NEGLIGIBLE
 from qlib.markov import ode
 from qlib.markov.servers import Counts
 
@@ -27,7 +27,7 @@ class Stepper:
 
     def __init__(
         self,
-        chain: Chain,
+        chain: WindowChain,
         parameters: Callable[[float], Array],
         steady: bool,
         start: float,

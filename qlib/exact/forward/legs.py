@@ -15,9 +15,9 @@ import numpy as np
 from qlib.checks import Array
 from qlib.distributions import StateDependent
 from qlib.errors import TooLargeError
-from qlib.exact.forward_chain import LEAKED, STARTED, Chain, Law, build
-from qlib.exact.forward_states import State, Window, start_services
-from qlib.exact.forward_steps import EVENTS, Stepper
+from qlib.exact.forward.chain import LEAKED, STARTED, LawSlots, WindowChain, build
+from qlib.exact.forward.states import Snapshot, StateWindow, start_services
+from qlib.exact.forward.steps import EVENTS, Stepper
 from qlib.markov import ode
 from qlib.markov.servers import Counts
 from qlib.markov.tracks import flatten
@@ -28,8 +28,8 @@ LEAK = 1e-13
 _MARGIN = 16
 
 
-class Solver:
-    """Carries a ``State`` through time, within a ``budget`` of estimated seconds.
+class ForwardSolver:
+    """Carries a ``Snapshot`` through time, within a ``budget`` of estimated seconds.
 
     With ``arrivals=False`` it follows one customer who waits behind everyone present: nobody
     else matters, and probability is removed as that customer's service starts.
@@ -40,14 +40,14 @@ class Solver:
         self.patience = 0.0 if queue.patience is None else float(queue.patience.exit_rates[0])
         self.spent, self.most_states = 0.0, 0
         #: The state at the end of the last run, before any change of servers at that instant.
-        self.last: State
+        self.last: Snapshot
         #: The least margin and the length of the next leg, and how fast the legs lengthen.
         self._margin, self._span, self._growth = _MARGIN, 0.0, 4.0
-        self._chain: Chain | None = None
+        self._chain: WindowChain | None = None
         self._used = b""
         self._laws: dict[tuple[str, int], Array] = {}
 
-    def run(self, state: State, timeline: list[ode.Piece], times: Array) -> Iterator[State]:
+    def run(self, state: Snapshot, timeline: list[ode.Piece], times: Array) -> Iterator[Snapshot]:
         """The state at each of ``times``."""
         self.last, servers = state, None
         for i, wanted in enumerate(ode.share_out(timeline, times)):
@@ -64,12 +64,12 @@ class Solver:
             for _ in wanted:
                 yield state
 
-    def stepper(self, state: State, piece: ode.Piece, margin: int) -> Stepper:
+    def stepper(self, state: Snapshot, piece: ode.Piece, margin: int) -> Stepper:
         """The chain on a window around ``state``, with the rates of ``piece``."""
-        phases = ode.Rates.of(self._law("service", piece, 1)).alpha.size
-        around = partial(Window.around, state, piece.servers, phases, self.queue.capacity)
+        phases = ode.PhaseRates.of(self._law("service", piece, 1)).alpha.size
+        around = partial(StateWindow.around, state, piece.servers, phases, self.queue.capacity)
 
-        def window(margin: int) -> Window:
+        def window(margin: int) -> StateWindow:
             wide = around(margin, margin if self.arrivals else 0)
             low, high = wide.busy_range
             return replace(
@@ -87,8 +87,8 @@ class Solver:
         return Stepper(self._chain, parameters, piece.steady, state.time, piece.end)
 
     def _leg(
-        self, state: State, piece: ode.Piece, wanted: Array, remaining: float, pieces: int
-    ) -> Generator[State, None, tuple[State, Array]]:
+        self, state: Snapshot, piece: ode.Piece, wanted: Array, remaining: float, pieces: int
+    ) -> Generator[Snapshot, None, tuple[Snapshot, Array]]:
         """Go on with one window. Returns the state reached, and the times still wanted."""
         width = int(np.ptp(state.busy + state.waiting))
         margin = max(self._margin, width // 4)
@@ -103,9 +103,9 @@ class Solver:
         rest = min(stepper.explicit_cost(remaining), pieces * stepper.implicit_cost())
         self._afford(max(cost, 0.0 if passing else rest), stepper.chain.size - 2)
 
-        def reached(time: float, p: Array) -> State:
+        def reached(time: float, p: Array) -> Snapshot:
             mass = p[:LEAKED].reshape(window.size, -1)
-            return State(time, *window.states, mass, state.lost + abs(p[LEAKED]))
+            return Snapshot(time, *window.states, mass, state.lost + abs(p[LEAKED]))
 
         good, done = (start, np.append(window.spread(state), [0.0, 0.0])), 0
         for count, (time, p, stop) in enumerate(stepper.steps(good[1], start, stops)):
@@ -132,7 +132,7 @@ class Solver:
             self._afford(used * (piece.end - after.time) / (after.time - start) / 4, p.size - 2)
         return after, wanted[done:]
 
-    def _runs_away(self, before: State, after: State) -> bool:
+    def _runs_away(self, before: Snapshot, after: Snapshot) -> bool:
         """Whether a long queue is growing with nothing to stop it, so that each leg costs alike."""
         laws = self.queue.arrival, self.queue.service
         held = self.patience or self.queue.capacity < math.inf or None in map(in_time, laws)
@@ -147,7 +147,7 @@ class Solver:
             )
 
     def _beta(self, piece: ode.Piece, number: int) -> Array:
-        return ode.Rates.of(self._law("service", piece, number)).alpha
+        return ode.PhaseRates.of(self._law("service", piece, number)).alpha
 
     def _law(self, name: str, piece: ode.Piece, number: int) -> Array:
         """The flattened law of ``"arrival"`` or ``"service"`` at the start of ``piece``."""
@@ -157,10 +157,10 @@ class Solver:
             self._laws[name, number] = flatten(law_with(self.queue, name, number))
         return self._laws[name, number]
 
-    def _parameters(self, piece: ode.Piece, window: Window) -> tuple[Any, Any, Any]:
+    def _parameters(self, piece: ode.Piece, window: StateWindow) -> tuple[Any, Any, Any]:
         """The gap, the service, and the list of all their parameters as a function of time."""
         low, high = (b + w for b, w in zip(window.busy_range, window.waiting_range, strict=True))
-        laws: dict[str, Law] = {}
+        laws: dict[str, LawSlots] = {}
         parts: list[Callable[[float], Array]] = []
         first = 1
         for name in ("arrival", "service")[not self.arrivals :]:
@@ -171,7 +171,7 @@ class Solver:
                 part = partial(_constant, table.ravel())
             else:
                 table, position = part.coefficients, partial(_position, first, 0, low)
-            laws[name] = Law(ode.Rates.of(np.asarray(table.any(axis=0))), position)
+            laws[name] = LawSlots(ode.PhaseRates.of(np.asarray(table.any(axis=0))), position)
             parts.append(part)
             first += part(piece.start).size
 
@@ -198,7 +198,7 @@ def in_time(law: Any) -> Any:
     return None if isinstance(law, StateDependent) else law
 
 
-def started(chain: Chain) -> Array:
+def started(chain: WindowChain) -> Array:
     """1 in the state in which the followed customer has started service, and 0 elsewhere."""
     return (np.arange(chain.size) == chain.size + STARTED).astype(float)
 

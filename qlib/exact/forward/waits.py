@@ -11,8 +11,8 @@ from itertools import groupby
 import numpy as np
 
 from qlib.checks import Array
-from qlib.exact.forward_solver import Solver, started
-from qlib.exact.forward_states import State
+from qlib.exact.forward.legs import ForwardSolver, started
+from qlib.exact.forward.states import Snapshot
 from qlib.markov import ode
 from qlib.models import Queue
 
@@ -23,7 +23,7 @@ _BATCH = 2_000_000
 def service_level(
     queue: Queue,
     times: Array,
-    states: Iterable[State],
+    states: Iterable[Snapshot],
     within: float,
     budget: float,
     resolution: float | None,
@@ -36,7 +36,7 @@ def service_level(
         np.repeat(np.arange(len(timeline)), [each.size for each in ode.share_out(timeline, at)])
         for at in (times, deadlines)
     )
-    solver, levels = Solver(queue, budget, arrivals=False), np.zeros(times.size)
+    solver, levels = ForwardSolver(queue, budget, arrivals=False), np.zeros(times.size)
     for group in _batches(zip(first, last, strict=True), states):
         ahead = timeline[first[group[0][0]] : last[group[0][0]] + 1]
         waiting = {}
@@ -60,8 +60,8 @@ def service_level(
 
 
 def _batches(
-    spans: Iterable[tuple[int, int]], states: Iterable[State]
-) -> Iterator[list[tuple[int, State]]]:
+    spans: Iterable[tuple[int, int]], states: Iterable[Snapshot]
+) -> Iterator[list[tuple[int, Snapshot]]]:
     """Runs of numbered states whose waits span the same pieces of time."""
     for _, run in groupby(enumerate(zip(spans, states, strict=True)), lambda each: each[1][0]):
         batch, size = [], 0
@@ -75,7 +75,9 @@ def _batches(
             yield batch
 
 
-def _together(solver: Solver, states: list[State], piece: ode.Piece, within: float) -> list[float]:
+def _together(
+    solver: ForwardSolver, states: list[Snapshot], piece: ode.Piece, within: float
+) -> list[float]:
     """Under constant rates one backward solution serves all ``states``. Empty if it is too slow."""
     busy = np.concatenate([state.busy for state in states])
     waiting = np.concatenate([state.waiting for state in states])
@@ -91,7 +93,9 @@ def _together(solver: Solver, states: list[State], piece: ode.Piece, within: flo
     return [float(chance[index(s.busy, s.row, s.waiting)] @ s.mass[:, 0]) for s in states]
 
 
-def _alone(solver: Solver, state: State, ahead: list[ode.Piece], deadline: float) -> float:
+def _alone(
+    solver: ForwardSolver, state: Snapshot, ahead: list[ode.Piece], deadline: float
+) -> float:
     """The chance of a start by ``deadline``: what has left ``state`` by then."""
     timeline = [*ahead[:-1], replace(ahead[-1], end=max(deadline, ahead[-1].start))]
     solver.spent = 0.0

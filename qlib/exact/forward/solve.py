@@ -10,9 +10,9 @@ from qlib.checks import Array
 from qlib.distributions import Poisson, StateDependent, TimeVarying
 from qlib.errors import ConvergenceError
 from qlib.exact import steady
-from qlib.exact.forward_solver import Solver, in_time, law_with
-from qlib.exact.forward_states import State
-from qlib.exact.forward_waits import service_level
+from qlib.exact.forward.legs import ForwardSolver, in_time, law_with
+from qlib.exact.forward.states import Snapshot
+from qlib.exact.forward.waits import service_level
 from qlib.markov import ode
 from qlib.models import Queue
 from qlib.results import Transient
@@ -60,7 +60,7 @@ def transient(
     return advance(queue, start(queue, initial), times, resolution=resolution, budget=budget)[0]
 
 
-def start(queue: Queue, initial: int = 0) -> State:
+def start(queue: Queue, initial: int = 0) -> Snapshot:
     """The state at time 0: a fresh gap, and ``initial`` customers about to take the servers.
 
     Parameters
@@ -80,17 +80,17 @@ def start(queue: Queue, initial: int = 0) -> State:
         gap = gap.at(0.0)
     alpha = np.ones(1) if isinstance(gap, Poisson) else gap.alpha
     nobody = np.zeros(1, dtype=np.int64)
-    return State(0.0, nobody, nobody, nobody + initial, alpha[None])
+    return Snapshot(0.0, nobody, nobody, nobody + initial, alpha[None])
 
 
 def advance(
     queue: Queue,
-    state: State,
+    state: Snapshot,
     times: Array,
     *,
     resolution: float | None = None,
     budget: float = BUDGET,
-) -> tuple[Transient, State]:
+) -> tuple[Transient, Snapshot]:
     """Go on from ``state`` to each of ``times``, none of them earlier than its own.
 
     Returns the result, and the state at the last time before any change of servers then. That
@@ -120,7 +120,7 @@ def advance(
     timeline = ode.pieces(*laws, queue.servers, times, state.time, resolution)
     shares = zip(timeline, ode.share_out(timeline, times), strict=True)
     on_duty = [piece.servers for piece, share in shares for _ in share]
-    solver, rows, kept, size = Solver(queue, budget), [], [], 0
+    solver, rows, kept, size = ForwardSolver(queue, budget), [], [], 0
     for now, servers in zip(solver.run(state, timeline, times), on_duty, strict=True):
         rows.append(measures(now, servers, queue.capacity))
         size += now.mass.size
@@ -131,7 +131,7 @@ def advance(
             f"method='exact' lost a probability of {solver.last.lost:.2g} to truncation, above "
             f"its bound of {MAX_LOST:g}. End sooner, or use method='simulation'."
         )
-    levels = _Levels(queue, state, timeline, times, kept, budget, resolution)
+    levels = _LaterServiceLevel(queue, state, timeline, times, kept, budget, resolution)
     result = Transient(
         method="exact",
         time=times,
@@ -143,7 +143,7 @@ def advance(
     return result, solver.last
 
 
-def measures(state: State, servers: float, capacity: float) -> tuple[float, ...]:
+def measures(state: Snapshot, servers: float, capacity: float) -> tuple[float, ...]:
     """The fields of ``Transient`` at one time, in their order."""
     p, number = state.mass.sum(axis=1), state.busy + state.waiting
     p = p / p.sum()
@@ -153,19 +153,21 @@ def measures(state: State, servers: float, capacity: float) -> tuple[float, ...]
 
 
 @dataclass(frozen=True)
-class _Levels:
+class _LaterServiceLevel:
     """The service level of a run, worked out when it is asked for."""
 
     queue: Queue
-    first: State
+    first: Snapshot
     timeline: list[ode.Piece]
     times: Array
-    kept: list[State]
+    kept: list[Snapshot]
     budget: float
     resolution: float | None
 
     def __call__(self, within: float) -> Array:
-        states: Iterable[State] = self.kept
+        states: Iterable[Snapshot] = self.kept
         if len(self.kept) < self.times.size:
-            states = Solver(self.queue, self.budget).run(self.first, self.timeline, self.times)
+            states = ForwardSolver(self.queue, self.budget).run(
+                self.first, self.timeline, self.times
+            )
         return service_level(self.queue, self.times, states, within, self.budget, self.resolution)

@@ -1,0 +1,5 @@
+"""The exact steady state of a queue, level by level (chapter 8)."""
+
+from qlib.exact.steady.solve import MAX_SECONDS, estimated_seconds, refusal, steady_state
+
+__all__ = ["MAX_SECONDS", "estimated_seconds", "refusal", "steady_state"]
