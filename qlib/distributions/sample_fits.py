@@ -14,7 +14,7 @@ from qlib import checks, plots
 from qlib.checks import Array
 from qlib.compiled import compiled
 from qlib.distributions.phase_type import PhaseType
-from qlib.errors import ConvergenceError, ModelError, TooLargeError
+from qlib.errors import ConvergenceError, ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,11 +88,8 @@ def fit_samples(samples: ArrayLike, phases: int = 3) -> FittedPhaseType:
     """
     data = checks.non_negative("samples", samples, ndim=1)
     phases = checks.whole("phases", phases)
-    if phases > MAX_FITTED:
-        raise TooLargeError(
-            f"phases must be at most {MAX_FITTED}, not {phases}. For nearly constant times use "
-            "fit_moments, and to keep every detail use Empirical."
-        )
+    remedy = "For nearly constant times use fit_moments, and to keep every detail use Empirical."
+    checks.size("The fit", phases, MAX_FITTED, "phases", remedy)
     if not data.any():
         raise ModelError("samples must hold a time above 0, but all are 0.")
     mean = data.mean()

@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions.base import Immutable
-from qlib.errors import ModelError, TooLargeError
+from qlib.errors import ModelError
+
+#: The most steps that a repeating schedule is unrolled into.
+MAX_STEPS = 10**7
 
 
 class Schedule(Immutable):
@@ -82,11 +85,9 @@ class Schedule(Immutable):
         starts, values = self.starts, self.values
         if self.period is not None:
             cycles = math.floor(horizon / self.period) + 2
-            if cycles * starts.size > 10**7:
-                raise TooLargeError(
-                    f"{self!r} changes {cycles * starts.size:,} times by time {horizon:g}, and the "
-                    "limit is ten million. Shorten the horizon or lengthen the period."
-                )
+            what = f"Up to time {horizon:g}, {self!r}"
+            remedy = "Shorten the horizon or lengthen the period."
+            checks.size(what, cycles * starts.size, MAX_STEPS, "steps", remedy)
             starts = (self.period * np.arange(cycles)[:, None] + starts).ravel()
             values = np.tile(values, cycles)
         count = np.searchsorted(starts, horizon * (1 + 4e-16), side="right")

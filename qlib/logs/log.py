@@ -11,8 +11,7 @@ import scipy
 
 from qlib import checks, plots
 from qlib.checks import Array
-from qlib.distributions import Schedule
-from qlib.errors import TooLargeError
+from qlib.distributions import Empirical, Schedule
 from qlib.results.base import Tabled
 
 if TYPE_CHECKING:
@@ -81,8 +80,8 @@ class Log(Tabled):
         times = self.arrival_times
         figures: dict[str, Any] = {"arrivals": times.size, "span": float(times[-1])}
         if self.service_times is not None:
-            mean, variance = float(self.service_times.mean()), float(self.service_times.var())
-            figures |= {"service_mean": mean, "service_scv": variance / mean**2 if mean else 0.0}
+            service = Empirical(self.service_times)
+            figures |= {"service_mean": service.mean(), "service_scv": service.scv()}
         counts, gaps = self._sliced(interval)
         if not counts.size:
             return pd.Series(figures | {"verdict": "too few arrivals to tell"})
@@ -181,10 +180,7 @@ def dispersion(counts: Any) -> tuple[float, float]:
 
 
 def _interval_of(times: Array, interval: float) -> Any:
-    if times[-1] / interval > MAX_INTERVALS:
-        raise TooLargeError(
-            f"interval={interval:g} cuts the log into {times[-1] / interval:,.0f} intervals, and "
-            f"the limit is {MAX_INTERVALS:,}. Choose a longer one."
-        )
+    what = f"At interval={interval:g}, the log"
+    checks.size(what, times[-1] / interval, MAX_INTERVALS, "intervals", "Choose a longer one.")
     # The nudge keeps 0.3 in the fourth interval of length 0.1, whatever the rounding.
     return (times / interval + 1e-9).astype(int)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from qlib import checks, plots
 from qlib.checks import Array
 from qlib.distributions import Schedule
-from qlib.errors import ConvergenceError, ModelError, TooLargeError
+from qlib.errors import ConvergenceError, ModelError
 from qlib.planning.plans import Plan
 from qlib.results.base import Tabled
 
@@ -153,11 +153,9 @@ def coverage(spans: list[Array], required: Schedule, horizon: float) -> tuple[Ar
     starts = edges[np.unique(group, return_index=True)[1]]
     starts[group[own]] = edges[own]
     middles = (starts[:-1] + starts[1:]) / 2
-    if middles.size * len(spans) > MAX_ENTRIES:
-        raise TooLargeError(
-            f"{len(spans):,} shifts by {middles.size:,} intervals is more than {MAX_ENTRIES:,} "
-            "entries. Cover one day at a time, or offer fewer shifts."
-        )
+    what = f"Covering {middles.size:,} intervals with {len(spans):,} shifts"
+    remedy = "Cover one day at a time, or offer fewer shifts."
+    checks.size(what, middles.size * len(spans), MAX_ENTRIES, "entries", remedy)
     covers = np.zeros((middles.size, len(spans)))
     for s, spells in enumerate(spans):
         for start, end in spells:
