@@ -9,7 +9,7 @@ import pandas as pd
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.logs.tables import Column
+from qlib.logs.columns import Column
 
 #: The length of each unit of time, in seconds.
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}

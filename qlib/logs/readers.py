@@ -9,9 +9,10 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Schedule
 from qlib.errors import ModelError
+from qlib.logs.columns import Column
 from qlib.logs.log import Log
 from qlib.logs.numbers import durations, numbers, seconds_in
-from qlib.logs.tables import Column, Source, read_columns
+from qlib.logs.tables import Source, read_columns
 from qlib.logs.times import joined, stamps
 
 Name = str | Sequence[str]

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from qlib.checks import Array
+from qlib.logs.columns import Column
 from qlib.logs.numbers import UNITS, numbers, plain
-from qlib.logs.tables import Column
 
 _CLOCK = re.compile(r"(?<![\d+])(\d\d?):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d+))?)?(?!\d)")
 #: Clock times without colons: 20240313T090005, 09.00.05, 9h30, 9 AM, and a date alone.

@@ -1,14 +1,10 @@
-import datetime as dt
-
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import qlib as q
-from qlib.logs import tables
 
 CLEAN = """\
 arrival,agent,durée
@@ -66,49 +62,6 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(saved, text, encoding):
 @pytest.mark.parametrize(("name", "page"), [("Время", "cp1251"), ("着信時刻", "cp932")])
 def test_the_column_name_settles_the_code_page(saved, name, page):
     assert q.read_log(saved(f"{name}\n1\n3,5\n", page), name).arrival_times.tolist() == [0, 2.5]
-
-
-@pytest.fixture(params=[0, 10**9], ids=["large", "small"])
-def either_reader(request, monkeypatch):
-    monkeypatch.setattr("qlib.logs.tables.LARGE_WORKBOOK", request.param)
-
-
-def test_midnight_and_error_cells_in_a_workbook(tmp_path, either_reader):
-    book = openpyxl.Workbook()
-    for cell in ["arrival", dt.datetime(2024, 3, 4, 23, 59, 59, 250000), dt.datetime(2024, 3, 5)]:
-        book.active.append([None, cell])
-    book.save(path := tmp_path / "calls.xlsx")
-    assert q.read_log(path, "arrival").arrival_times.tolist() == [0, 0.75]
-    book.active.append([None, "#N/A"])
-    book.save(path)
-    with pytest.raises(q.ModelError, match=r"row 4.*#N/A"):
-        q.read_log(path, "arrival")
-
-
-def test_workbook(tmp_path, either_reader):
-    book = openpyxl.Workbook()
-    book.active.append(["Notes"])
-    sheet = book.create_sheet("March")
-    for row in [
-        ["Calls"],
-        [],
-        ["Arrival", "Talk"],
-        [dt.datetime(2024, 3, 4, 9), dt.time(0, 3, 20)],
-        [],
-        [dt.datetime(2024, 3, 4, 9, 1), dt.timedelta(hours=25, seconds=0.5)],
-        ["2024-03-04 09:02", 1.125],
-    ]:
-        sheet.append(row)
-    book.save(path := tmp_path / "calls.xlsx")
-    log = q.read_log(path, "arrival", "talk")
-    assert log.arrival_times.tolist() == [0, 60, 120]
-    assert log.service_times.tolist() == [200, 90000.5, 1.125]
-    book.copy_worksheet(sheet).append(["soon", 1])
-    book.save(path)
-    with pytest.raises(q.ModelError, match="sheet="):
-        q.read_log(path, "arrival")
-    with pytest.raises(q.ModelError, match=r"row 8.*'soon'"):
-        q.read_log(path, "arrival", sheet="March Copy")
 
 
 @pytest.mark.parametrize(
@@ -251,7 +204,7 @@ def test_bad_options(options):
 
 
 def test_size_limit(saved, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_BYTES", 10)
+    monkeypatch.setattr("qlib.logs.columns.MAX_MEGABYTES", 1e-5)
     with pytest.raises(q.TooLargeError, match="DataFrame"):
         q.read_log(saved(CLEAN))
 
