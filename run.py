@@ -13,25 +13,58 @@ import os
 import subprocess
 import sys
 import venv
+from collections.abc import Sequence
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
-BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+WINDOWS = os.name == "nt"
+BIN = VENV / ("Scripts" if WINDOWS else "bin")
 BUILT = ROOT / "book" / "_build" / "built"
 PYTEST = ["-m", "pytest", "-q", "-n", "2", "--dist", "loadscope"]
+FALLING_BACK = """
+The versions pinned in constraints.txt could not be installed. Some have no wheel for some machines,
+such as Numba for Intel Macs. Trying the newest wheels within the bounds in pyproject.toml instead.
+"""
+FELL_BACK = """
+Installed, but not at the pinned versions, so a figure may differ slightly from the book's text.
+To try the pins again, delete .venv.
+"""
+
+
+def attempt(*arguments: str) -> int:
+    """Run the environment's Python, and return its exit code."""
+    print("+ python", *arguments, flush=True)
+    env = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"}
+    return subprocess.run([BIN / "python", *arguments], cwd=ROOT, env=env).returncode
 
 
 def python(*arguments: str) -> None:
     """Run the environment's Python, and stop if it fails."""
-    print("+ python", *arguments, flush=True)
-    env = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"}
-    if code := subprocess.run([BIN / "python", *arguments], cwd=ROOT, env=env).returncode:
+    if code := attempt(*arguments):
         sys.exit(code)
 
 
+def create_environment() -> None:
+    """Make .venv. Python is linked, since on macOS a copy of one from uv or mise cannot start."""
+    if not WINDOWS:
+        for left_over in BIN.glob("python*"):  # venv would not replace a copy by a link
+            left_over.unlink()
+    venv.create(VENV, with_pip=True, symlinks=not WINDOWS)
+
+
+def install(extras: Sequence[str]) -> None:
+    """Install the pinned versions, or else the newest that have wheels for this machine."""
+    options = ["--only-binary", ":all:", "--no-compile", "--disable-pip-version-check", "-q"]
+    command = ["-m", "pip", "install", *options, "-e", f".[{','.join(extras)}]"]
+    if attempt(*command, "-c", "constraints.txt"):
+        print(FALLING_BACK, flush=True)
+        python(*command)
+        print(FELL_BACK, flush=True)
+
+
 def set_up(*extras: str) -> None:
-    """Install the pinned packages, unless these pins are installed already."""
+    """Install the packages, unless that has been done since the requirements last changed."""
     pins = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
     digest = hashlib.sha256(pins + bytes(ROOT)).hexdigest()
     stamps = [VENV / f"installed-{extra}" for extra in extras]
@@ -39,9 +72,8 @@ def set_up(*extras: str) -> None:
         return
     print("Installing into .venv. This takes a few minutes, once.", flush=True)
     if not any(BIN.glob("pip*")):
-        venv.create(VENV, with_pip=True)
-    options = ["--no-compile", "--disable-pip-version-check", "-q", "-c", "constraints.txt"]
-    python("-m", "pip", "install", *options, "-e", f".[{','.join(extras)}]")
+        create_environment()
+    install(extras)
     # Compiled here and not by pip, which would use one core and include the packages' own tests.
     packages = "sysconfig.get_path('purelib'), quiet=2, workers=0, rx=re.compile(r'\\Wtests\\W')"
     python("-c", f"import compileall, re, sysconfig; compileall.compile_dir({packages})")
