@@ -53,7 +53,7 @@ _FIRST = "only the first station may have unlimited room"
 
 # fmt: off
 METHODS = [
-    Method("flow_times", Queue, "closure", "closure.queue:flow_times", "servers general",
+    Method("flow_times", Queue, "closure", "closure.solve:flow_times", "servers general",
            "up to three servers"),
     Method("flow_times", Queue, "exact", "exact.customers:flow_times",
            "servers unlimited capacity initial"),
@@ -62,7 +62,7 @@ METHODS = [
            "servers unlimited general initial"),
     Method("flow_times", Queue, "simulation", "recursions.flow:flow_times",
            f"{_ANY} trace patience time schedule state initial"),
-    Method("flow_times", Line, "closure", "closure.tandem:flow_times", "servers general",
+    Method("flow_times", Line, "closure", "closure.solve:flow_times", "servers general",
            "one server feeding two"),
     Method("flow_times", Line, "exact", "exact.customers.tandem:flow_times",
            "servers unlimited capacity communication initial",

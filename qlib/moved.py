@@ -10,6 +10,22 @@ from typing import Any
 #: From each released name in a module that is gone, to where it stands now.
 MOVED: dict[str, str] = {
     # closure
+    "qlib.closure.cells.fit_cells": "qlib.closure.many_servers.fit_cells",
+    "qlib.closure.columns.fit_corner": "qlib.closure.many_servers.fit_corner",
+    "qlib.closure.columns.generate_columns": "qlib.closure.many_servers.paper.generate_columns",
+    "qlib.closure.multi.SLICES": "qlib.closure.many_servers.refined.SLICES",
+    "qlib.closure.multi.add_service": "qlib.closure.many_servers.paper.add_service",
+    "qlib.closure.multi.fit_ordered": "qlib.closure.many_servers.fit_ordered",
+    "qlib.closure.multi.order": "qlib.closure.many_servers.paper.order",
+    "qlib.closure.multi.subtract_gap": "qlib.closure.many_servers.paper.subtract_gap",
+    "qlib.closure.multi.work_seen": "qlib.closure.many_servers.work_seen",
+    "qlib.closure.program.Program": "qlib.closure.many_servers.paper.Program",
+    "qlib.closure.program.full_problem": "qlib.closure.many_servers.full_problem",
+    "qlib.closure.program.grid": "qlib.closure.many_servers.paper.grid",
+    "qlib.closure.program.solve_on_grid": "qlib.closure.many_servers.solve_on_grid",
+    "qlib.closure.program.summarise": "qlib.closure.many_servers.paper.summarise",
+    "qlib.closure.tandem.await_arrival": "qlib.closure.many_servers.paper.await_arrival",
+    "qlib.closure.tandem.serve_first": "qlib.closure.many_servers.paper.serve_first",
     # exact
     "qlib.exact.customers_chain.Chain": "qlib.exact.EmbeddedChain",
     "qlib.exact.customers_chain.Gap": "qlib.exact.Gap",

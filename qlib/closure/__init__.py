@@ -1,18 +1,24 @@
 """Glassey and Seshadri's closure approximations (chapters 5 and 6).
 
 A customer's wait is summed up in a few numbers, a simple distribution is fitted to them, and one
-step of the queue's recursion gives the numbers of the next customer.
+step of the queue's recursion gives the numbers of the next customer. The steps for one server
+stand here, and those for several in ``qlib.closure.many_servers``.
 """
 
-from qlib.closure.mixtures import ErlangMixture, WaitMoments, candidates, decipher
-from qlib.closure.single import add_service, next_wait, positive_part
+from qlib.closure.masses import PointMasses, discretise, empty
+from qlib.closure.one_server.family import ErlangMixture, WaitMoments
+from qlib.closure.one_server.paper import add_service, candidates, positive_part
+from qlib.closure.one_server.solve import decipher, next_wait
 
 __all__ = [
     "ErlangMixture",
+    "PointMasses",
     "WaitMoments",
     "add_service",
     "candidates",
     "decipher",
+    "discretise",
+    "empty",
     "next_wait",
     "positive_part",
 ]

@@ -9,31 +9,22 @@ import scipy
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Distribution, as_distribution
-from qlib.errors import ModelError, TooLargeError
+from qlib.errors import ModelError
 from qlib.markov.tables import CdfTable, tabulate
 
 #: Less probability than this at either end of a law is moved inwards. Rounding is not far below.
 TAIL = 1e-13
 #: The most points of one law.
 MAX_POINTS = 2**23
+REMEDY = "Ask for fewer customers, or use method='particles' or 'simulation'."
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """A law that puts ``mass[j]`` on the point ``(start + j) * spacing``. ``-law`` mirrors it.
 
-    Parameters
-    ----------
-    spacing
-        The distance between neighbouring points.
-    start
-        The first point, in spacings from 0.
-    mass
-        The probability of each point.
-
     Examples
     --------
-    >>> from qlib.lattice import Lattice
     >>> coin = Lattice(0.5, 2, np.array([0.5, 0.5]))
     >>> coin.points, (-coin).moments()
     (array([1. , 1.5]), array([ 1.   , -1.25 ,  1.625]))
@@ -66,18 +57,10 @@ class Lattice:
 def discretise(law: Distribution | CdfTable, spacing: float, cut: float = math.inf) -> Lattice:
     """Share each value of ``law`` between the points on either side of it, keeping its mean.
 
-    Parameters
-    ----------
-    law
-        Any distribution.
-    spacing
-        The distance between neighbouring points.
-    cut
-        Values beyond this go to the last point, which is the first at or after it.
+    The points are ``spacing`` apart. Values beyond ``cut`` go to the first point at or after it.
 
     Examples
     --------
-    >>> from qlib.lattice import discretise
     >>> law = discretise(q.Deterministic(1.25), spacing=1)
     >>> law.points, law.mass
     (array([1., 2.]), array([0.75, 0.25]))
@@ -92,42 +75,33 @@ def discretise(law: Distribution | CdfTable, spacing: float, cut: float = math.i
 
 
 def add(first: Lattice, second: Lattice) -> Lattice:
-    """The law of the sum of two independent values: a convolution, by FFT.
+    """The law of ``first`` plus an independent ``second``: a convolution, by FFT.
 
-    Parameters
-    ----------
-    first, second
-        Two laws with the same spacing. To subtract, pass ``-second``.
+    Their spacings must be equal. To subtract, pass ``-second``.
 
     Examples
     --------
-    >>> from qlib.lattice import Lattice, add
     >>> coin = Lattice(1.0, 0, np.array([0.5, 0.5]))
     >>> add(coin, -coin).points, add(coin, -coin).mass
     (array([-1.,  0.,  1.]), array([0.25, 0.5 , 0.25]))
     """
     if first.spacing != second.spacing:
         raise ModelError(f"The spacings must be equal, not {first.spacing} and {second.spacing}.")
-    a, b, length = first.mass, second.mass, first.mass.size + second.mass.size - 1
+    a, b = first.mass, second.mass
     if min(a.size, b.size) < 64:
         mass = np.convolve(a, b)
     else:
+        length = a.size + b.size - 1
         size = scipy.fft.next_fast_len(length, real=True)
         mass = scipy.fft.irfft(scipy.fft.rfft(a, size) * scipy.fft.rfft(b, size), size)[:length]
     return Lattice(first.spacing, first.start + second.start, mass)
 
 
 def positive_part(law: Lattice) -> Lattice:
-    """The law of ``max(X, 0)``, without the points at either end that hold next to nothing.
-
-    Parameters
-    ----------
-    law
-        The law of X.
+    """The ``law`` of X turned into that of ``max(X, 0)``, less its nearly empty ends.
 
     Examples
     --------
-    >>> from qlib.lattice import Lattice, positive_part
     >>> positive_part(Lattice(1.0, -1, np.array([0.25, 0.5, 0.25]))).mass
     array([0.75, 0.25])
     """
@@ -174,9 +148,5 @@ def _edges(table: CdfTable, spacing: float, cut: float) -> tuple[int, Array]:
     """The index of the first point that the law needs, and all those points."""
     last = math.ceil(min(cut, table.x[-1]) / spacing - 1e-9)
     first = min(math.floor(table.x[0] / spacing + 1e-9), last)
-    if last - first > MAX_POINTS:
-        raise TooLargeError(
-            f"A lattice for {table.law!r} would have {last - first:.2g} points. "
-            "Use method='particles' or 'simulation'."
-        )
+    checks.size("The lattice", last - first, MAX_POINTS, "points", REMEDY)
     return first, spacing * np.arange(first, last + 1)

@@ -7,17 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qlib.checks import Array
-from qlib.errors import TooLargeError
 from qlib.lattice.grid import Lattice, add, added_variance
 from qlib.lattice.walk import Walk
 from qlib.markov.flows import repeat_last
 
-#: The longest run to start on one lattice, by the estimate.
-MAX_SECONDS = 60
-
 
 @dataclass(frozen=True, eq=False)
-class FlowLaw:
+class LatticeLaws:
     """The ``cdf`` and ``quantile`` of a result. ``walk`` ends where the queue settles."""
 
     walk: Walk
@@ -58,12 +54,12 @@ class FlowLaw:
         if walk.cut < math.inf:
             walk = replace(walk, cut=drain + horizon)
         fine_enough = min(walk.spread, walk.service.law.mean()) / 128
-        while walk.spacing > fine_enough and walk.blur > 1e-9 * walk.spacing**2:
+        while walk.spacing > fine_enough and not walk.sharp:
             finer = replace(walk, spacing=walk.spacing / 2)
             if finer.seconds(walk.customers) > (3 if walk.cut == math.inf else 1):
                 break
             walk = finer
-        check_seconds(walk.seconds(walk.customers))
+        walk.check_cost(walk.customers)
         while walk.cut < walk.service.x[-1]:
             yield walk, horizon
             horizon *= 8
@@ -76,12 +72,11 @@ class FlowLaw:
 def flow_curves(walk: Walk) -> Iterator[tuple[Array, Array]]:
     """For each customer, the corners ``(x, p)`` of the cdf of the flow time."""
     h, service = walk.spacing, walk.one_service[0]
-    sharp = walk.blur <= 1e-9 * h**2
     first_sharp = added_variance(walk.service, h, walk.cut) <= 1e-9 * h**2
     own_x, own_p = walk.service.x.copy(), walk.service.p
     own_x[:-1] -= np.spacing(own_x[:-1]) * (np.diff(own_x) == 0)  # a jump needs two times
     for n, (wait, _) in enumerate(walk.waits()):
-        if sharp or (first_sharp and n == 0):
+        if walk.sharp or (first_sharp and n == 0):
             flow = add(wait, service)
             yield np.repeat(flow.points, 2), np.repeat(_running(flow.mass), 2)[1:-1]
             continue
@@ -104,16 +99,6 @@ def busy_for_good(walk: Walk) -> float:
     """So much work that the server will all but surely stay busy until the last arrival."""
     gap, n = walk.gap.law, walk.customers
     return 1.5 * n * gap.mean() + gap.quantile(1 - 1e-4 / n)
-
-
-def check_seconds(seconds: float) -> None:
-    """Refuse a lattice that would take too much memory or time."""
-    if seconds > MAX_SECONDS:
-        need = "too much memory" if math.isinf(seconds) else f"about {seconds:,.0f} s"
-        raise TooLargeError(
-            f"A lattice fine enough for this queue would need {need}. "
-            "Ask for fewer customers, or use method='particles' or 'simulation'."
-        )
 
 
 def _running(mass: Array) -> Array:

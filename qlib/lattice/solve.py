@@ -8,7 +8,7 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.lattice.grid import moments_beyond
-from qlib.lattice.law import FlowLaw, busy_for_good, check_seconds
+from qlib.lattice.law import LatticeLaws, busy_for_good
 from qlib.lattice.walk import Walk
 from qlib.markov.flows import without_waiting
 from qlib.markov.tables import CdfTable, tabulate
@@ -22,14 +22,12 @@ TOLERANCE = 4e-5
 def flow_times(model: Queue, customers: int, initial: int) -> FlowTimes:
     """Flow times at one server, within 0.02%. Ask for it as ``method="lattice"``.
 
-    Parameters
+    It follows ``customers`` of a ``model`` with any distributions, of which the service needs a
+    finite variance. Just before customer 1 arrives, ``initial`` are present.
+
+    References
     ----------
-    model
-        A queue with one server and any distributions. The service needs a finite variance.
-    customers
-        How many customers to follow.
-    initial
-        How many are present just before customer 1 arrives.
+    Lindley (1952), for the recursion.
 
     Examples
     --------
@@ -45,7 +43,7 @@ def flow_times(model: Queue, customers: int, initial: int) -> FlowTimes:
         return _clockwork(gap.x[0], service.x[0], customers, initial)
     walk = first_walk(gap, service, customers, initial)
     moments, walk, steps, error = refine(walk, first)
-    law = FlowLaw(replace(walk, customers=steps), customers, moments[:, 0].max())
+    law = LatticeLaws(replace(walk, customers=steps), customers, moments[:, 0].max())
     return FlowTimes(
         method="lattice",
         mean=moments[:, 0],
@@ -84,17 +82,16 @@ def refine(walk: Walk, first: Array) -> tuple[Array, Walk, int, float]:
     ``first`` is customer 1's mean and variance. Returns the moments, the last walk, the number
     of customers until the queue settles, and an estimate of the relative error.
     """
-    sharp = walk.blur <= 1e-9 * walk.spacing**2
-    check_seconds(replace(walk, spacing=walk.spacing / (1 if sharp else 4)).seconds())
+    replace(walk, spacing=walk.spacing / (1 if walk.sharp else 4)).check_cost()
     coarse, steps = walk.moments()
-    if sharp:
+    if walk.sharp:
         return coarse, walk, steps, 0.0
     # A variance far below that of one step is held to an absolute error instead.
     floor = np.array([0, 1e-4 * min(walk.spread, walk.service.law.mean()) ** 2])
     previous = None
     while True:
         finer = replace(walk, spacing=walk.spacing / 2)
-        check_seconds(finer.seconds())
+        finer.check_cost()
         fine, steps = finer.moments()
         ratio = np.clip(finer.blur / walk.blur, 0, 0.5) if walk.blur > 0 else 0
         best = fine + (fine - coarse) * ratio / (1 - ratio)

@@ -2,21 +2,15 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from qlib import checks
 from qlib.checks import Array
-from qlib.lattice.grid import (
-    MAX_POINTS,
-    Lattice,
-    add,
-    added_variance,
-    discretise,
-    moments_beyond,
-    positive_part,
-)
+from qlib.lattice import grid
+from qlib.lattice.grid import Lattice, add, added_variance, discretise, positive_part
 from qlib.markov.flows import repeat_last
 from qlib.markov.tables import CdfTable
 
@@ -36,6 +30,7 @@ class Walk:
     initial: int
     spacing: float
     cut: float = math.inf
+    _steps: dict[int, Lattice] = field(default_factory=dict, init=False)
 
     def waits(self) -> Iterator[tuple[Lattice, Array]]:
         """For each customer, the law of the wait, and the moments of its part off the lattice."""
@@ -73,17 +68,20 @@ class Walk:
         law = discretise(self.service, self.spacing, self.cut)
         if self.cut == math.inf:
             return law, np.zeros(3)
-        beyond = moments_beyond(self.service, law.points[-1])
+        beyond = grid.moments_beyond(self.service, law.points[-1])
         law.mass[-1] -= beyond[0]
         return law, beyond
 
     @cached_property
     def blur(self) -> float:
         """The variance that the lattice adds to a step. The error is close to a multiple of it."""
-        gaps = self.gap.x[0] + 2**17 * self.spacing
-        return added_variance(self.service, self.spacing, self.cut) + added_variance(
-            self.gap, self.spacing, gaps
-        )
+        of_gap = added_variance(self.gap, self.spacing, self.gap.x[0] + 2**17 * self.spacing)
+        return added_variance(self.service, self.spacing, self.cut) + of_gap
+
+    @property
+    def sharp(self) -> bool:
+        """Whether every gap and service falls on a point, so that the lattice is exact."""
+        return self.blur <= 1e-9 * self.spacing**2
 
     @property
     def drift(self) -> float:
@@ -98,6 +96,17 @@ class Walk:
 
     def seconds(self, steps: float | None = None) -> float:
         """A rough estimate of the time for ``steps``: by default, those that ``moments`` takes."""
+        steps, points = self._extent(steps)
+        return steps * (3e-8 * points + 1e-4) if points < grid.MAX_POINTS else math.inf
+
+    def check_cost(self, steps: float | None = None) -> None:
+        """Refuse a walk that would take too much memory or time."""
+        what = "A lattice fine enough for this queue"
+        checks.size(what, self._extent(steps)[1], grid.MAX_POINTS, "points", grid.REMEDY)
+        checks.size(what, self.seconds(steps), 60, "seconds", grid.REMEDY)
+
+    def _extent(self, steps: float | None) -> tuple[float, float]:
+        """About how many steps there are, and how many points each has."""
         own = self.service.law.variance() ** 0.5
         relax = self.spread**2 / max(self.drift**2, 1e-18 * self.spread**2)
         drain = self.initial * self.service.law.mean() / -self.drift if self.drift < 0 else 0
@@ -106,16 +115,13 @@ class Walk:
             steps = self.customers if self.cut < math.inf else min(self.customers, steps + 32)
         width = 14 * self.spread * math.sqrt(steps)
         if self.drift < 0:
-            stationary = 15 * (
-                self.spread**2 / -self.drift + self.spread * min(steps, drain) ** 0.5
-            )
+            stationary = 15 * self.spread * (self.spread / -self.drift + min(steps, drain) ** 0.5)
             width = min(width / 2, stationary, steps * min(self.cut, self.service.x[-1]))
             width = min(width, 50 * self.service.x[-1] * relax)
         width += 14 * own * math.sqrt(self.initial)
         width += 2 * (min(self.cut, self.service.x[-1]) - self.service.x[0])
         width += min(np.ptp(self.gap.x), 2 * width + self.initial * self.service.law.mean())
-        points = width / self.spacing
-        return steps * (3e-8 * points + 1e-4) if points < MAX_POINTS else math.inf
+        return steps, width / self.spacing
 
     def _backlog(self) -> tuple[Lattice, Array]:
         """The sum of ``initial`` services, by repeated doubling."""
@@ -136,10 +142,6 @@ class Walk:
     @cached_property
     def _minus_gap(self) -> Array:
         return (-discretise(self.gap, self.spacing, self.cut)).moments()
-
-    @cached_property
-    def _steps(self) -> dict[int, Lattice]:
-        return {}
 
     def _step(self, wait: Lattice) -> Lattice:
         """The law of a service less a gap. All gaps that outlast the work count as one."""

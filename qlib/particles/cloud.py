@@ -1,6 +1,6 @@
 """A cloud of particles: copies of one queue that share out their random numbers evenly.
 
-This is array-RQMC. Each particle alone is an ordinary simulation, so averages are unbiased.
+Each particle alone is an ordinary simulation, so averages are unbiased.
 Together they are sorted by congestion and given the points of a Sobol net in that order, so that
 particles in like states get unlike services and gaps, and their errors cancel (chapter 6).
 """
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from qlib import checks
 from qlib.checks import Array, Seed
+from qlib.distributions import Distribution
 from qlib.errors import ModelError
-from qlib.markov.tables import CdfTable, tabulate
+from qlib.markov.tables import tabulate
 from qlib.models import Queue
 from qlib.particles import kernels
 
@@ -23,16 +24,11 @@ from qlib.particles import kernels
 def sobol_net(particles: int) -> NDArray[np.uint32]:
     """Two rows of strata, for the service and the gap of the particle in each place.
 
-    They are the first points of Sobol's sequence in three dimensions, sorted by the first.
-
-    Parameters
-    ----------
-    particles
-        A power of 2.
+    They are the first ``particles`` points of Sobol's sequence in three dimensions, a power of 2
+    in number, sorted by the first dimension.
 
     Examples
     --------
-    >>> from qlib.particles import sobol_net
     >>> sobol_net(8).tolist()
     [[0, 5, 6, 3, 4, 1, 2, 7], [0, 3, 6, 5, 4, 7, 2, 1]]
     """
@@ -62,19 +58,17 @@ class Cloud:
 
     Examples
     --------
-    >>> from qlib.particles import Cloud
     >>> cloud = Cloud(q.Queue(q.Poisson(0.9), q.Exponential(mean=1)), 4096, seed=1)
     >>> flow_times = cloud.admit()
     >>> round(float(cloud.work[0].mean()), 2)
     0.47
     """
 
-    def __init__(
-        self, queue: Queue, particles: int, seed: Seed = None, *, _tables: "Tables | None" = None
-    ) -> None:
+    def __init__(self, queue: Queue, particles: int, seed: Seed = None) -> None:
         self._net = sobol_net(power_of_two(particles))
         self._rng = checks.generator(seed)
-        self._service, self._gap = _tables or tables(queue)
+        self._service = corners(queue.service)
+        self._gap = corners(queue.gap)
         self.work = np.zeros((checks.whole("servers", queue.servers), self._net.shape[1]))
 
     def admit(self, *, gap: bool = True) -> Array:
@@ -87,14 +81,6 @@ class Cloud:
         return service
 
 
-Tables = tuple[tuple[Array, Array], tuple[Array, Array]]
-
-
-def tables(queue: Queue) -> Tables:
-    """The corners ``(x, p)`` of the cdfs of the service and the gap."""
-    return _with_true_mean(tabulate(queue.service)), _with_true_mean(tabulate(queue.gap))
-
-
 def power_of_two(particles: int) -> int:
     """The number of particles, checked."""
     count = checks.whole("particles", particles, minimum=2)
@@ -103,10 +89,15 @@ def power_of_two(particles: int) -> int:
     return count
 
 
-def _with_true_mean(table: CdfTable) -> tuple[Array, Array]:
-    """Straight pieces move the mean by some 1e-6, which a load near 1 would magnify."""
+@lru_cache(maxsize=8)
+def corners(law: Distribution) -> tuple[Array, Array]:
+    """The corners ``(x, p)`` of a cdf of straight pieces, stretched to keep the mean of ``law``.
+
+    The pieces move the mean by some 1e-6, which a load near 1 would magnify.
+    """
+    table = tabulate(law)
     if table.atoms is not None:
         return table.x, table.p
-    factor = table.law.mean() / float(np.trapezoid(table.x, table.p))
+    factor = law.mean() / float(np.trapezoid(table.x, table.p))
     # A larger shortfall is the mean of a heavy tail beyond the table, which no run would meet.
     return table.x * (factor if abs(factor - 1) < 1e-4 else 1), table.p

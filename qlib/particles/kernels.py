@@ -18,18 +18,14 @@ def ranks(work: Array) -> np.ndarray:
         weight = (1 - j / servers) ** 2
         for i in range(count):
             key[i] += weight * work[j, i]
-    low = high = key[0]
-    for i in range(count):
-        low, high = min(low, key[i]), max(high, key[i])
+    low = key.min()
+    high = key.max()
     scale = 1 / (high - low) if high > low else 0.0
     place = np.empty(count, np.uint32)
     for i in range(count):
         place[i] = np.uint32(np.sqrt((key[i] - low) * scale) * (count - 1))
-    before = np.zeros(count + 1, np.uint32)
-    for i in range(count):
-        before[place[i] + 1] += 1
-    for i in range(count):
-        before[i + 1] += before[i]
+    sizes = np.bincount(place)
+    before = np.cumsum(sizes) - sizes
     for i in range(count):
         bucket = place[i]
         place[i] = before[bucket]
@@ -44,8 +40,10 @@ def draws(x: Array, p: Array, strata: np.ndarray, place: np.ndarray, shift: floa
     The particle in ``place`` k gets the Sobol point ``strata[k]``. The whole part of ``shift``
     flips the point's binary digits, and its fraction is the position within the stratum.
     """
-    count, digits = place.size, np.uint32(shift)
-    values, j = np.empty(count), 0
+    count = place.size
+    digits = np.uint32(shift)
+    values = np.empty(count)
+    j = 0
     for k in range(count):
         u = min((k + (shift - digits)) / count, 1 - 1e-16)
         while p[j + 1] <= u:

@@ -9,18 +9,13 @@ import scipy
 
 from qlib import checks
 from qlib.checks import Array, Seed
-from qlib.errors import TooLargeError
 from qlib.markov.flows import without_waiting
 from qlib.models import Queue
-from qlib.particles.cloud import Cloud, Tables, power_of_two, tables
+from qlib.particles.cloud import Cloud, corners, power_of_two
 from qlib.results import FlowTimes
 
-#: The default size of a cloud. A long run halves it, down to the second figure, to save time.
-PARTICLES, FEWEST = 4096, 256
-#: The time that the default size aims to keep to, and the longest run to start, by the estimate.
-SECONDS, MAX_SECONDS = 10, 900
-#: The most entries of all work vectors together: 2 GB.
-MAX_ENTRIES = 25 * 10**7
+#: The default size of a cloud. A long run halves it, to keep to about ten seconds.
+PARTICLES = 4096
 
 
 def flow_times(
@@ -49,6 +44,10 @@ def flow_times(
     clouds
         How many independent clouds to average, at least 2. Their spread gives the half-widths.
 
+    References
+    ----------
+    L'Ecuyer, Lécot and Tuffin (2008), whose name for the method is array-RQMC.
+
     Examples
     --------
     >>> shop = q.Queue(q.Poisson(7), q.Deterministic(1), servers=8)
@@ -56,35 +55,38 @@ def flow_times(
     >>> round(float(result.mean[-1]), 1), bool(result.half_width["mean"].max() < 0.002)
     (1.3, True)
     """
-    seed, clouds = checks.seed(seed), checks.whole("clouds", clouds, minimum=2)
+    seed = checks.seed(seed)
+    clouds = checks.whole("clouds", clouds, minimum=2)
+    steps = initial + customers
     if particles is None:
         particles = PARTICLES
-        while (
-            particles > FEWEST and seconds(model, customers + initial, particles, clouds) > SECONDS
-        ):
+        while particles > 256 and seconds(model, steps, particles, clouds) > 10:
             particles //= 2
     particles = power_of_two(particles)
-    own = model.service.mean(), model.service.variance()
-    if model.servers >= initial + customers:
+    own_mean = model.service.mean()
+    own_variance = model.service.variance()  # refuses an infinite one
+    if model.servers >= steps:
         none = {"mean": np.zeros(customers), "variance": np.zeros(customers)}
         return without_waiting("particles", model.service, customers, seed=seed, half_width=none)
-    _check_size(model, customers + initial, particles, clouds)
-    run = Run(model, customers, initial, seed, particles, clouds, tables(model))
+    remedy = "Use fewer particles or clouds, or method='simulation'."
+    checks.size("This run", seconds(model, steps, particles, clouds), 900, "seconds", remedy)
+    checks.size("This run", 8e-9 * model.servers * particles * clouds, 2, "GB", remedy)
+    run = CloudRun(model, customers, initial, seed, particles, clouds)
 
     means, variances = np.stack([run.wait_moments(index) for index in range(clouds)], axis=1)
     mean = means.mean(axis=0)
     variances = variances + (means - mean) ** 2 * clouds / (clouds - 1)
     # A wait so rare that no particle met it still has a chance of up to 3 in their number.
-    random = any(np.ptp(x) for x, _ in run.tables)
-    can_wait = np.arange(initial, initial + customers) >= model.servers
+    random = any(np.ptp(corners(law)[0]) for law in (model.service, model.gap))
+    can_wait = np.arange(initial, steps) >= model.servers
     unseen = 3 / (particles * clouds) * (can_wait & random)
-    typical = model.service.moment(2) / (2 * own[0] * model.servers) if own[0] else 0.0
+    typical = model.service.moment(2) / (2 * own_mean * model.servers) if own_mean else 0.0
     student = scipy.special.stdtrit(clouds - 1, 0.975) / math.sqrt(clouds)
     return FlowTimes(
         method="particles",
         seed=seed,
-        mean=mean + own[0],
-        variance=variances.mean(axis=0) + own[1],
+        mean=mean + own_mean,
+        variance=variances.mean(axis=0) + own_variance,
         half_width={
             "mean": np.hypot(student * means.std(axis=0, ddof=1), unseen * typical),
             "variance": np.hypot(student * variances.std(axis=0, ddof=1), unseen * 2 * typical**2),
@@ -101,7 +103,7 @@ def seconds(model: Queue, steps: int, particles: int, clouds: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class CloudRun:
     """All that is needed to repeat the clouds, which is how ``cdf`` and ``quantile`` are found."""
 
     model: Queue
@@ -110,19 +112,19 @@ class Run:
     seed: int
     particles: int
     clouds: int
-    tables: Tables
 
     def cloud(self, index: int) -> Cloud:
         """One of the clouds, as customer 1 finds it."""
         rng = np.random.default_rng([self.seed, index])
-        cloud = Cloud(self.model, self.particles, rng, _tables=self.tables)
+        cloud = Cloud(self.model, self.particles, rng)
         for _ in range(self.initial):
             cloud.admit(gap=False)
         return cloud
 
     def wait_moments(self, index: int) -> Array:
         """The mean and the variance of each customer's wait within one cloud: two rows."""
-        cloud, moments = self.cloud(index), np.empty((2, self.customers))
+        cloud = self.cloud(index)
+        moments = np.empty((2, self.customers))
         waits = cloud.work[0]
         for n in range(self.customers):
             offsets = waits - waits[0]  # keeps the digits of a small variance under a large mean
@@ -146,13 +148,3 @@ class Run:
         """Customers by probabilities."""
         rank = (np.ceil(levels * self.particles * self.clouds).astype(int) - 1).clip(0)
         return np.array([flows[rank] for flows in self.flows()])
-
-
-def _check_size(model: Queue, steps: int, particles: int, clouds: int) -> None:
-    time = seconds(model, steps, particles, clouds)
-    if time > MAX_SECONDS or model.servers * particles * clouds > MAX_ENTRIES:
-        need = f"about {time:,.0f} s" if time > MAX_SECONDS else "too much memory"
-        raise TooLargeError(
-            f"{clouds} clouds of {particles:,} particles would need {need} for this queue. "
-            "Use fewer of either, or method='simulation'."
-        )

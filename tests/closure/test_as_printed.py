@@ -21,7 +21,9 @@ def printed_step(mixture):
 def test_the_point_of_the_transform():
     mixture = ErlangMixture([0.3, 0.4], [1, 1], [0.2, 3])
     assert printed_step(mixture)[:2] == pytest.approx([0.14, 0.83], abs=0.005)
-    assert decipher(WaitMoments.of(mixture), "paper").rates == pytest.approx([0.2, 3])
+    a, b, c, d = WaitMoments.of(mixture)
+    ours = candidates(np.array([0.7]), b / a**2, c / a**3, d).mixture(0, a)
+    assert [*ours.weights, *ours.rates] == pytest.approx([0.3, 0.4, 0.2, 3])
 
 
 def test_the_weights():
@@ -39,5 +41,7 @@ def test_the_mass_at_zero():
 
 
 def test_the_stopping_rule():
-    a, b, c, d = WaitMoments.of(q.Empirical([1] * 9 + [9]))
-    assert candidates(np.arange(1, 0, -0.01), b / a**2, c / a**3, d).third_error.min() > 0.01
+    a, b, c, d = moments = WaitMoments.of(q.Empirical([1] * 9 + [9]))
+    least = candidates(np.arange(1, 0, -0.01), b / a**2, c / a**3, d).third_error.min()
+    assert least > 0.01
+    assert abs(decipher(moments, "paper").moment(3) / c - 1) == pytest.approx(least)

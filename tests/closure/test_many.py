@@ -10,8 +10,8 @@ from scipy import stats
 
 import qlib as q
 from benchmarks.closure_many import other_cases, table_rows, tandem
-from qlib.closure.masses import discretise, empty
-from qlib.closure.tandem import await_arrival, serve_first
+from qlib.closure import discretise, empty
+from qlib.closure.many_servers.paper import await_arrival, serve_first
 
 fit = q.fit_moments
 both = pytest.mark.parametrize("variant", ["paper", "refined"])

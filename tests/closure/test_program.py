@@ -7,11 +7,21 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import qlib as q
-from qlib.closure.cells import fit_cells, slice_of
-from qlib.closure.columns import Basis, fit_corner, generate_columns, grid_search
-from qlib.closure.masses import PointMasses, discretise, empty
-from qlib.closure.multi import add_service, order, subtract_gap
-from qlib.closure.program import grid, solve_on_grid, summarise
+from qlib.closure import PointMasses, discretise, empty
+from qlib.closure.many_servers import fit_cells, fit_corner, full_problem, solve_on_grid
+from qlib.closure.many_servers.paper import (
+    Basis,
+    add_service,
+    await_arrival,
+    generate_columns,
+    grid,
+    grid_search,
+    order,
+    serve_first,
+    subtract_gap,
+    summarise,
+)
+from qlib.closure.many_servers.refined import slice_of
 from qlib.distributions import as_distribution
 
 
@@ -138,19 +148,37 @@ def test_every_cell_keeps_its_moments(seed, components, unit):
 def test_as_printed_no_column_could_enter():
     program = summarise(cloud(0, 2))
     basis = Basis(program)
-    assert (basis.costs @ basis.inverse @ program.columns(grid(program.axes())) >= 100).all()
+    assert (basis.z @ basis.B_inverse @ program.columns(grid(program.axes())) >= 100).all()
 
 
 def test_as_printed_the_tolerance_is_a_tenth_of_a_row():
     program = summarise(cloud(0, 2))
     basis = Basis(program)
-    assert 0.001 * basis.costs @ basis.values > 0.1 * program.target.max()
+    assert 0.001 * basis.z @ basis.y > 0.1 * program.target.max()
 
 
 def test_as_printed_artificial_variables_can_stay_in_a_feasible_program():
     program = summarise(cloud(2, 2))
     basis, search = Basis(program), grid_search(program, program.axes(2))
-    basis._descend(search)
+    basis.descend(search)
     assert not basis.feasible()
     basis.optimise(search)
     assert basis.feasible()
+
+
+def test_the_steps_on_single_points():
+    def point(*values):
+        return PointMasses(np.array(values, float)[:, None], np.ones(1))
+
+    assert add_service(empty(2), point(3)).mean().tolist() == [3, 0]
+    assert subtract_gap(point(1, 5), point(2)).mean().tolist() == [0, 3]
+    assert await_arrival(point(1, 2, 5), point(2)).mean().tolist() == [0, 1, 4]
+    assert serve_first(point(1, 2, 5), point(3)).mean().tolist() == [4, 0, 2]
+
+
+def test_the_rows_and_the_columns_of_a_small_program():
+    program = summarise(PointMasses(np.array([[1.0, 3.0]]), np.array([0.5, 0.5])))
+    assert (program.target.size, program.equalities) == (5, 3)
+    assert program.deviation.tolist() == [1]
+    assert full_problem(program, grid(program.axes()))[1].size == 25
+    assert grid([np.array([0, 1]), np.array([5, 6])]).tolist() == [[0, 0, 1, 1], [5, 6, 5, 6]]

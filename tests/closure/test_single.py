@@ -1,4 +1,5 @@
 import pickle
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,16 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import qlib as q
-from qlib.closure import ErlangMixture, WaitMoments, add_service, decipher, next_wait, positive_part
+from qlib.closure import (
+    ErlangMixture,
+    WaitMoments,
+    add_service,
+    candidates,
+    decipher,
+    next_wait,
+    positive_part,
+)
+from qlib.closure.one_server import paper
 
 TABLE = pd.read_csv(Path(__file__).parents[2] / "notebooks/data/glassey_seshadri.csv")
 ROWS = list(TABLE[TABLE.table == "1"].itertuples())
@@ -44,13 +54,40 @@ def test_the_exact_method_gives_the_stored_columns_of_table_1(exact):
     )
 
 
-@pytest.mark.parametrize(("variant", "limits"), [("paper", [1, 3]), ("refined", [0.2, 0.7])])
-def test_average_error_over_table_1(exact, variant, limits):
+def test_average_error_of_the_refined_variant_over_table_1(exact):
     errors = []
     for row, reference in zip(ROWS, exact, strict=True):
-        result = q.flow_times(queue_of(row), 200, "closure", variant=variant)
+        result = q.flow_times(queue_of(row), 200, "closure")
         errors.append(q.compare(result, reference=reference).errors.iloc[0])
-    assert (np.mean(errors, axis=0) <= limits).all()
+    assert (np.mean(errors, axis=0) <= [0.2, 0.7]).all()
+
+
+def test_the_papers_variant_gives_the_printed_closure_of_table_1():
+    misses = {}
+    for row in ROWS:
+        # Two rows were evidently run for 300 customers: their printed simulation says so.
+        customers = 300 if row.alt_customers == 300 else 200
+        result = q.flow_times(queue_of(row), customers, "closure", variant="paper")
+        ours = np.array([result.mean[-10:].mean(), result.variance[-10:].mean()])
+        misses[row.label] = 100 * abs(ours / [row.paper_computed_mean, row.paper_computed_var] - 1)
+    mean, variance = (column for _, column in pd.DataFrame(misses).iterrows())
+    assert mean.mean() < 0.5
+    assert mean.max() < 2
+    assert list(mean.index[mean > 1]) == ["M/E2 (rho=0.9)", "E2/CS2 (rho=0.5)"]
+    assert variance[~variance.index.str.contains("E")].max() < 5.5
+
+
+def test_the_papers_file_alone_gives_the_papers_variant():
+    queue = q.Queue(q.Erlang(2, mean=2), q.fit_moments(1.8, 2))
+    laps = paper.waits(lambda wait: positive_part(add_service(wait, queue.service), queue.gap))
+    means = [moments.mean + 1.8 for moments, _ in islice(laps, 30)]
+    assert means == pytest.approx(q.flow_times(queue, 30, "closure", variant="paper").mean)
+
+
+def test_equation_5_4_is_equation_5_5_with_one_phase():
+    work = add_service(ErlangMixture([0.2, 0.5], [2, 3], [0.7, 0.7]), q.fit_moments(1, 4))
+    general = paper.after_gap(work.alpha, work.generator, q.Exponential(rate=0.6))
+    assert paper.after_exponential_gap(work.alpha, work.generator, 0.6) == pytest.approx(general)
 
 
 def test_first_waits_of_mm1():
@@ -81,10 +118,14 @@ def test_a_member_of_the_family_is_found_again(mixture):
     assert found.p_zero == pytest.approx(mixture.p_zero, abs=1e-3)
 
 
-def test_the_papers_scan_finds_a_hyperexponential_on_its_grid():
-    mixture = ErlangMixture([0.3, 0.4], [1, 1], [0.2, 3])
-    found = decipher(WaitMoments.of(mixture), "paper")
-    assert [*found.weights, *found.rates] == pytest.approx([0.3, 0.4, 0.2, 3])
+def test_the_papers_scan_stops_at_the_first_fit_that_is_near_enough():
+    moments = WaitMoments.of(ErlangMixture([0.3, 0.4], [1, 1], [0.2, 3]))
+    a, b, c, d = moments
+    found = decipher(moments, "paper")
+    assert 0 < abs(found.moment(3) / c - 1) < 0.01
+    assert found.p_zero < 0.3  # where the fit is perfect
+    earlier = 1 - np.arange(round(100 * found.p_zero)) / 100
+    assert (candidates(earlier, b / a**2, c / a**3, d).third_error >= 0.01).all()
 
 
 @given(

@@ -5,17 +5,20 @@ matters little which corner of the program is taken (chapter 6).
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from qlib.checks import Array
+from qlib.closure.many_servers.paper import add_service, await_arrival, order, subtract_gap
 from qlib.closure.masses import PointMasses
 from qlib.compiled import compiled
 
-Indices = NDArray[np.intp]
-
+#: The slices of the least work, and of each step up to the next server's.
+SLICES = {2: (12, 6), 3: (7, 3, 3)}
+#: The slices of station 0's work, of station 1's least, and of the step up to its other.
+TANDEM_SLICES = (6, 6, 2)
 #: A point with less probability than this is dropped.
 _NEGLIGIBLE = 1e-16
 #: A smaller pivot counts as zero. Within a cell every entry of a column lies between 0 and 1.
@@ -23,99 +26,125 @@ _PIVOT = 1e-6
 _BINS = 2048
 _GOLDEN = (5**0.5 - 1) / 2
 
-_kernel = compiled(fastmath=True)
+
+def lap(work: PointMasses, service: PointMasses, gap: PointMasses) -> PointMasses:
+    """The paper's lap, with a fit before the service and another after the sort."""
+    slices = SLICES[len(work.points)]
+    work = order(add_service(fit_ordered(work, slices), service))
+    return subtract_gap(fit_ordered(work, slices), gap)
+
+
+def tandem_lap(state: PointMasses, second: PointMasses, gap: PointMasses) -> PointMasses:
+    """The same for the paper's ``tandem_lap``, with a third fit after the gap."""
+    fit = partial(fit_ordered, slices=TANDEM_SLICES, first=1)
+    state = order(add_service(fit(state), second, 1), 1)
+    return fit(await_arrival(fit(state), gap))
+
+
+def fit_ordered(work: PointMasses, slices: Sequence[int], first: int = 0) -> PointMasses:
+    """``fit_cells`` for ``work`` whose components from ``first`` on are in increasing order.
+
+    The ``slices`` cut the steps between them, which stay small however long the queue is.
+
+    Examples
+    --------
+    >>> work = PointMasses(np.array([np.arange(100.0), np.arange(100) + 2]), np.full(100, 0.01))
+    >>> fit = fit_ordered(work, slices=(2, 2))
+    >>> fit.weights.size, fit.mean().round(2)
+    (7, array([49.5, 51.5]))
+    """
+    steps = work.points.copy()
+    steps[first + 1 :] = np.diff(work.points[first:], axis=0)
+    fit = fit_cells(PointMasses(steps, work.weights), slices)
+    fit.points[first:] = np.cumsum(fit.points[first:], axis=0)
+    return fit
 
 
 def fit_cells(masses: PointMasses, slices: Sequence[int]) -> PointMasses:
     """A few of the points of ``masses``, weighted to keep each cell's mass, means and covariances.
 
-    Parameters
-    ----------
-    masses
-        The law to be replaced. With k components, a cell keeps (k + 1)(k + 2)/2 points at most.
-    slices
-        Into how many slices each axis is cut. Its least value makes one more.
+    Each axis is cut into its number of ``slices``, and its least value makes one more. With k
+    components, a cell keeps (k + 1)(k + 2)/2 points at most.
 
     Examples
     --------
-    >>> from qlib.closure.cells import fit_cells
-    >>> from qlib.closure.masses import discretise
+    >>> from qlib.closure import discretise
     >>> fit = fit_cells(discretise(q.Erlang(4, mean=2)), slices=[2])
     >>> fit.weights.size, fit.mean().round(6), fit.variance().round(6)
     (7, array([2.]), array([1.]))
     """
     real = masses.weights > _NEGLIGIBLE
-    points, weights = masses.points.compress(real, axis=1), masses.weights[real]
+    points = masses.points.compress(real, axis=1)
+    weights = masses.weights[real]
     cell = np.zeros(weights.size, np.intp)
     for values, count in zip(points, slices, strict=True):
         cell = cell * (count + 1) + slice_of(values, weights, count)
-    cells, rows = cell.max() + 1, (len(points) + 1) * (len(points) + 2) // 2
-    member, held = np.full((cells, rows), -1, np.intp), np.zeros((cells, rows))
-    inverse = np.tile(np.eye(rows), (cells, 1, 1))
-    local = _within_cells(points, cell, *np.zeros((2, len(points), cells)))
-    _sweep(local, weights, cell, member, held, inverse, np.ones(rows), np.zeros(rows))
+    member, held = _sweep(_within_cells(points, cell), weights, cell)
     used = held > 0
     return PointMasses(points[:, member[used]], held[used] / held.sum())
 
 
-def slice_of(values: Array, weights: Array, count: int) -> Indices:
+def slice_of(values: Array, weights: Array, count: int) -> np.ndarray:
     """The slice in which each value falls: 0 for the least, which is often an idle server's zero.
 
     The others are cut at quantiles with equally spaced normal scores, so the upper tail, which
     carries the variance, gets slices of little probability.
     """
-    least, most = values.min(), values.max()
-    if least == most:
+    above = values - values.min()
+    if not above.any():
         return np.zeros(values.size, np.intp)
     # A histogram is quicker than a sort. Only the least value falls in its first bin.
-    bins = np.ceil(_BINS * np.sqrt((values - least) / (most - least))).astype(np.intp)
+    bins = np.ceil(_BINS * np.sqrt(above / above.max())).astype(np.intp)
     mass = np.bincount(bins, weights)[1:]
     cuts = ndtr(np.linspace(-1.5, 3.1, count + 1)[1:-1]) * mass.sum()
     return np.append(0, 1 + np.searchsorted(cuts, np.cumsum(mass) - mass / 2))[bins]
 
 
-@_kernel
-def _within_cells(points: Array, cell: Indices, low: Array, high: Array) -> Array:
-    """Each point's place in its cell, from 0 to 1. ``low`` and ``high`` are scratch, at zero."""
-    local = np.empty(points.shape)
+@compiled
+def _within_cells(points: Array, cell: np.ndarray) -> Array:
+    """Each point's place in its cell, from 0 to 1."""
+    local = np.zeros(points.shape)
     for i in range(len(points)):
-        for n in range(cell.size):
-            high[i, cell[n]] = low[i, cell[n]] = max(high[i, cell[n]], points[i, n])
-        for n in range(cell.size):
-            low[i, cell[n]] = min(low[i, cell[n]], points[i, n])
-        for n in range(cell.size):
-            a, b = low[i, cell[n]], high[i, cell[n]]
-            local[i, n] = (points[i, n] - a) / (b - a) if b - a > 1e-12 * b else 0.0
+        low = np.full(cell.max() + 1, points[i].max())
+        high = np.zeros(low.size)
+        for n, c in enumerate(cell):
+            low[c] = min(low[c], points[i, n])
+            high[c] = max(high[c], points[i, n])
+        for n, c in enumerate(cell):
+            if high[c] - low[c] > 1e-12 * high[c]:
+                local[i, n] = (points[i, n] - low[c]) / (high[c] - low[c])
     return local
 
 
-@_kernel
-def _sweep(
-    local: Array,
-    weights: Array,
-    cell: Indices,
-    member: Indices,
-    held: Array,
-    inverse: Array,
-    column: Array,
-    direction: Array,
-) -> None:
+@compiled
+def _sweep(local: Array, weights: Array, cell: np.ndarray) -> tuple[np.ndarray, Array]:
     """Offer each point in turn to its cell's basis: Carathéodory's elimination.
 
     A basis has a place for each row: ``member`` is the point there (-1 for none), ``held`` its
     weight, and ``inverse`` the inverse of the members' columns. With one point more than rows,
     weight can shift along a line without changing a moment. At either end a point drops out.
     """
-    k, rows, turn = len(local), column.size, 0.5
+    k = len(local)
+    rows = (k + 1) * (k + 2) // 2
+    member = np.full((cell.max() + 1, rows), -1)
+    held = np.zeros(member.shape)
+    inverse = np.zeros((len(member), rows, rows))
+    for r in range(rows):
+        inverse[:, r, r] = 1.0
+    column = np.ones(rows)
+    direction = np.zeros(rows)
+    turn = 0.5
     for n in range(weights.size):
-        c, row = cell[n], k + 1
+        c = cell[n]
+        row = k + 1
         for i in range(k):
             column[1 + i] = local[i, n]
             for j in range(i + 1):
                 column[row] = local[i, n] * local[j, n]
                 row += 1
         # The newcomer can gain or lose this much before a weight reaches zero: -1 is its own.
-        gain, loss, out_on_gain, out_on_loss = 1.0, weights[n], -1, -1
+        gain, out_on_gain = 1.0, -1
+        loss, out_on_loss = weights[n], -1
         vacancy, largest = -1, _PIVOT
         for r in range(rows):
             rate = 0.0
@@ -140,7 +169,8 @@ def _sweep(
                 if member[c, r] >= 0:
                     held[c, r] = max(held[c, r] - step * direction[r], 0.0)
         if place >= 0:
-            member[c, place], held[c, place] = n, weights[n] + step
+            member[c, place] = n
+            held[c, place] = weights[n] + step
             for j in range(rows):
                 column[j] = inverse[c, place, j] / direction[place]
             direction[place] -= 1
@@ -148,3 +178,4 @@ def _sweep(
                 for j in range(rows):
                     inverse[c, r, j] -= direction[r] * column[j]
             column[0] = 1.0
+    return member, held
