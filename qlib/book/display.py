@@ -9,9 +9,9 @@ import base64
 import io
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import matplotlib as mpl
@@ -44,23 +44,15 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-@dataclass
-class _Numbering:
-    chapter: int = 0
-    figures: dict[str, int] = field(default_factory=dict)
-
-    def of(self, name: str) -> tuple[int, int]:
-        """A figure keeps its number when its cell is run again."""
-        return self.chapter, self.figures.setdefault(name, len(self.figures) + 1)
-
-
-_numbering = _Numbering()
+#: The chapter's number, and the number of each figure that it has shown.
+_numbering = SimpleNamespace(chapter=0, figures={})
 
 
 def chapter(number: int) -> None:
     """Set the book's plot style, and start numbering figures for chapter ``number``."""
     plt.rcParams.update(_STYLE)
-    _numbering.chapter, _numbering.figures = checks.whole("number", number), {}
+    _numbering.chapter = checks.whole("number", number)
+    _numbering.figures = {}
 
 
 def figure(drawn: Any, name: str, caption: str, alt: str) -> None:
@@ -144,12 +136,17 @@ def table(frame: pd.DataFrame, digits: int | dict[Any, int] = 2) -> None:
     display(HTML(f'<div style="overflow-x:auto">{text}</div>'))
 
 
+def _number(name: str) -> int:
+    """A figure keeps its number when its cell is run again."""
+    return _numbering.figures.setdefault(name, len(_numbering.figures) + 1)
+
+
 def _image(drawn: Any, alt: str, name: str | None, hidden: bool = False) -> str:
     """An ``img`` element that holds the picture itself. The figure is closed."""
     whole: Figure = drawn.figure
     if name and (folder := os.environ.get("QLIB_FIGURES")):
         Path(folder).mkdir(parents=True, exist_ok=True)
-        stem = "{:02}-{:02}-".format(*_numbering.of(name)) + name
+        stem = f"{_numbering.chapter:02}-{_number(name):02}-{name}"
         whole.savefig(Path(folder, f"{stem}.pdf"))
         whole.savefig(Path(folder, f"{stem}.png"), dpi=200)
     width, _ = whole.get_size_inches()
@@ -165,7 +162,7 @@ def _image(drawn: Any, alt: str, name: str | None, hidden: bool = False) -> str:
 
 
 def _framed(content: str, name: str, caption: str) -> str:
-    number = "{}.{}".format(*_numbering.of(name))
+    number = f"{_numbering.chapter}.{_number(name)}"
     return (
         f'<figure class="qlib-figure" style="margin:0.5em 0">{content}'
         f'<figcaption style="max-width:48em;line-height:1.4">'

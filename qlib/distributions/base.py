@@ -114,7 +114,8 @@ def search_quantiles(
     suit a ``cdf`` that costs much the same for many times as for one.
     """
     # Cantelli's inequality bounds a quantile by the mean and the variance.
-    low, width = np.zeros(p.size), 1.01 * (mean + np.sqrt(variance * p / (1 - p)))
+    low = np.zeros(p.size)
+    width = 1.01 * (mean + np.sqrt(variance * p / (1 - p)))
     for _ in range(40 // bits):
         width = width / 2**bits
         tried = low[:, None] + width[:, None] * np.arange(1, 2**bits)

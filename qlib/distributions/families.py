@@ -139,7 +139,8 @@ class HyperExponential(PhaseType):
         return np.minimum(-np.expm1(-np.outer(np.maximum(x, 0), self.rates)) @ self.alpha, 1.0)
 
     def _draw(self, rng: np.random.Generator, n: int) -> Array:
-        coin, branch = rng.random(n), np.zeros(n, dtype=np.intp)
+        coin = rng.random(n)
+        branch = np.zeros(n, dtype=np.intp)
         for bound in np.cumsum(self.probabilities[:-1]):
             branch += coin >= bound
         values = rng.standard_exponential(n)
@@ -187,7 +188,8 @@ class Coxian(PhaseType):
     def _draw(self, rng: np.random.Generator, n: int) -> Array:
         if self.phases > 8:  # one inversion is then quicker than a draw for each phase
             return super()._draw(rng, n)
-        coin, values = rng.random(n), rng.exponential(1 / self.rates[0], n)
+        coin = rng.random(n)
+        values = rng.exponential(1 / self.rates[0], n)
         for rate, reached in zip(self.rates[1:], np.cumprod(self.continuation), strict=True):
             values += rng.exponential(1 / rate, n) * (coin < reached)
         return values

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def fit_moments(
     >>> round(q.fit_moments(1, 4, third_moment=100).moment(3), 6)
     100.0
     """
-    mean, scv = checks.positive("mean", mean), checks.positive("scv", scv)
+    mean = checks.positive("mean", mean)
+    scv = checks.positive("scv", scv)
     if form is not None:
         checks.choice("form", form, ["coxian"])
         if scv < 0.5:
@@ -53,7 +55,8 @@ def fit_moments(
             )
     if third_moment is None:
         return (_marie(scv) if form else _two_moments(scv)).scaled(mean)
-    m2, m3 = 1 + scv, checks.positive("third_moment", third_moment) / mean**3
+    m2 = 1 + scv
+    m3 = checks.positive("third_moment", third_moment) / mean**3
     if m3 <= m2**2:
         raise ModelError(
             f"The moments are infeasible: with mean {mean:g} and scv {scv:g}, third_moment must "
@@ -77,16 +80,15 @@ def as_phase_type(law: Distribution, name: str, method: str) -> PhaseType:
     law = law.gap if isinstance(law, Poisson) else law
     if isinstance(law, PhaseType):
         return law
-    mean, scv = checks.positive(f"The mean of {name}", law.mean()), law.scv()
-    fit, kept = fit_moments(mean, max(scv, 1 / most)), "two moments"
+    mean = checks.positive(f"The mean of {name}", law.mean())
+    scv = law.scv()
+    fit = fit_moments(mean, max(scv, 1 / most))
+    kept = "two moments"
     if scv < 1 / most:
         kept = f"mean, but an scv of {1 / most:g} instead of {scv:.3g}"
     else:
-        try:
+        with suppress(ModelError):  # no third moment, or none that a phase type can match
             closer = fit_moments(mean, scv, law.moment(3))
-        except ModelError:  # no third moment, or none that a phase type can match
-            pass
-        else:
             if closer.phases <= most:
                 fit, kept = closer, "three moments"
     warn_approximation(
@@ -187,8 +189,10 @@ def _optional_phase(k: int, m2: float, m3: float) -> PhaseType | None:
     """
     n1 = Polynomial([0, 1])
     b = (1 - n1) / k
-    spread, skew = m2 - 1 - k * b**2, m3 - 3 * m2 + 2 - 2 * k * b**3
-    n2, n3 = spread + n1**2, skew + 3 * spread * n1 + n1**3
+    spread = m2 - 1 - k * b**2
+    skew = m3 - 3 * m2 + 2 - 2 * k * b**3
+    n2 = spread + n1**2
+    n3 = skew + 3 * spread * n1 + n1**3
     for rest, a, p in _erlang_remainders(1, n1, n2, n3, m3):
         if rest < 1:
             return Coxian([1 / b(rest)] * k + [1 / a], [1.0] * (k - 1) + [p])

@@ -115,7 +115,8 @@ def unround(times: Array) -> Array:
     values, counts = np.unique(times, return_counts=True)
     rank = np.arange(times.size) - np.repeat(np.cumsum(counts) - counts, counts)
     place = (rank + 0.5) / np.repeat(counts, counts)
-    times, tick = np.repeat(values, counts), _tick(times)
+    tick = _tick(times)
+    times = np.repeat(values, counts)
     unseen = place * max(tick / 2, 0.02 * times.mean())
     return np.where(times > 0, times + tick * (place - 0.5), unseen)
 
@@ -177,7 +178,8 @@ def _climb(grid: Array, weights: Array, law: Array, iterations: int) -> tuple[fl
         likelihood, started, finished, flow = _expect(grid[0], weights, alpha, generator, exits)
         if not math.isfinite(likelihood + flow.sum() + started.sum()):
             return -math.inf, math.inf
-        before, gain = likelihood, likelihood - before
+        gain = likelihood - before
+        before = likelihood
         if gain < _GAIN:
             break
         # The M-step: a rate is the expected number of moves over the expected time in the phase.
@@ -198,11 +200,13 @@ def _expect(
 
     Returns the mean log-likelihood, the expected starts and finishes in each phase, and ``flow``:
     ``flow[i, i]`` is the expected time in phase i, and ``flow[j, i] * generator[i, j]`` the
-    expected number of moves from i to j.
+    expected number of moves from i to j. The products are loops, which for such small triangular
+    matrices take half the time of ``@``.
     """
     n, points, halvings = alpha.size, weights.size, 12
     # moves[k] is exp(generator * h * 2**k), where h is so short that two terms give moves[0].
-    h, levels = step / 2**halvings, halvings + max(points // _OCTAVE, 1)
+    h = step / 2**halvings
+    levels = halvings + max(points // _OCTAVE, 1)
     moves, pulls = np.zeros((levels, n, n)), np.zeros((levels, n, n))
     for k in range(levels):
         for i in range(n):
@@ -216,12 +220,17 @@ def _expect(
                         moves[k, i, j] += moves[k - 1, i, m] * moves[k - 1, m, j]
 
     # ahead[p] is the law of the phase at point p - 1, given that the time has not ended.
-    ahead, survive, pull = np.zeros((points + 1, n)), np.zeros(points), np.zeros(points)
-    likelihood, log_survival, finished = 0.0, 0.0, np.zeros(n)
+    ahead = np.zeros((points + 1, n))
+    survive = np.zeros(points)
+    pull = np.zeros(points)
+    likelihood = 0.0
+    log_survival = 0.0
+    finished = np.zeros(n)
     for i in range(n):
         ahead[0, i] = alpha[i]
     for p in range(points):
-        k, hazard = halvings + max(p // _OCTAVE - 1, 0), 0.0
+        k = halvings + max(p // _OCTAVE - 1, 0)
+        hazard = 0.0
         for i in range(n):
             for j in range(i, n):
                 ahead[p + 1, j] += ahead[p, i] * moves[k, i, j]

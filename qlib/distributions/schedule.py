@@ -46,7 +46,8 @@ class Schedule(Immutable):
                 f"A Schedule needs one value for each start, but has {self.starts.size} starts "
                 f"and {self.values.size} values."
             )
-        for step in np.flatnonzero(~(np.isfinite(self.values) & (self.values >= 0)))[:1]:
+        if not (sound := np.isfinite(self.values) & (self.values >= 0)).all():
+            step = sound.argmin()
             checks.positive(f"values at time {self.starts[step]:g}", self.values[step], zero=True)
         self.period = None if period is None else checks.positive("period", period)
         if self.period is not None and self.period <= self.starts[-1]:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
@@ -27,12 +28,9 @@ def read_csv(data: bytes, names: Sequence[str]) -> list[Column]:
         return _records(io.TextIOWrapper(io.BytesIO(data), encoding, errors="replace"), separator)
 
     def fit(form: tuple[str, str]) -> tuple[int, int]:
-        top = []
-        try:
-            for row in islice(rows(*form), HEADER_ROWS):
-                top.append(row)
-        except ModelError:  # the wrong separator, or a fault that the full reading will report
-            pass
+        top: list[tuple[int, Sequence[str]]] = []
+        with suppress(ModelError):  # the wrong separator, or a fault that the full reading reports
+            top.extend(islice(rows(*form), HEADER_ROWS))
         return likeness(find_header(top, names)[1], names)
 
     # The comma comes last, so that a file of one column keeps its decimal commas.

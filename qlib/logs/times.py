@@ -172,7 +172,8 @@ def _rest(before: str, after: str) -> _Rest | None:
     """Read what stands before and after a clock time. None if it makes no sense."""
     half, offset, month = "", None, None
     if match := _HALF.search(after):
-        half, after = match[1], _HALF.sub("", after, 1)
+        half = match[1]
+        after = _HALF.sub("", after, 1)
     if match := _OFFSET.match(after.strip()):
         offset = int(match[1] + "1") * (int(match[2]) + int(match[3] or 0) / 60)
         after = after.strip()[match.end() :]

@@ -74,7 +74,8 @@ class Plan(Tabled):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the servers, and on a second scale the service level. Returns the first axes."""
-        ax, middles = plots.axes(ax), (self.edges[:-1] + self.edges[1:]) / 2
+        ax = plots.axes(ax)
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
         values = self.servers.values
         ax.stairs(values, self.edges, fill=True, color=plots.GREY, alpha=0.35, label="servers")
         ax.set(xlabel="time", ylabel="servers", ylim=(0, 1.35 * max(values.max(), 1)))

@@ -129,7 +129,8 @@ def cover_shifts(
         prices = given[[i for i, _ in offered]]
     starts, middles, covers = coverage(spans, required, horizon)
     needed = np.ceil(required(middles) - 1e-9)
-    for k in np.flatnonzero((needed > 0) & ~covers.any(axis=1))[:1]:
+    if (uncovered := (needed > 0) & ~covers.any(axis=1)).any():
+        k = uncovered.argmax()
         raise ModelError(
             f"No shift is on duty just after time {starts[k]:g}, when the plan needs {needed[k]:g}."
         )
@@ -184,10 +185,12 @@ def _required(plan: Any, horizon: float | None) -> tuple[Schedule, float]:
         required, end = plan.servers, plan.horizon
     elif isinstance(plan, Schedule):
         steps = np.diff(plan.starts)
-        required, end = plan, plan.period or plan.starts[-1] + steps[-1:].sum()
+        required = plan
+        end = plan.period or plan.starts[-1] + steps[-1:].sum()
     else:
         values = checks.non_negative("plan", plan, ndim=1)
-        required, end = Schedule(np.arange(values.size), values), values.size
+        required = Schedule(np.arange(values.size), values)
+        end = values.size
     if horizon is None:
         if not end:
             raise ModelError("A Schedule of one step does not say when it ends. Pass horizon=.")
@@ -200,7 +203,8 @@ def _required(plan: Any, horizon: float | None) -> tuple[Schedule, float]:
 def _spells(name: str, kind: Any, required: Schedule, horizon: float) -> list[Array]:
     """Every shift of one kind, each as rows of the start and end of its spells on duty."""
     if checks.is_number(kind):
-        length, starts = checks.positive(name, kind), required.starts
+        length = checks.positive(name, kind)
+        starts = required.starts
         if length > horizon * (1 + 1e-9):
             raise ModelError(f"{name} lasts {length:g}, longer than the plan's {horizon:g}.")
         if not required.period:  # the last such shift ends with the plan
