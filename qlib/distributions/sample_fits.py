@@ -168,6 +168,7 @@ def _starts(grid: Array, weights: Array, phases: int) -> list[Array]:
     return starts
 
 
+@np.errstate(all="ignore")  # a start under which some sample is impossible is dropped
 def _climb(grid: Array, weights: Array, law: Array, iterations: int) -> tuple[float, float]:
     """Improve ``law`` in place. Returns the mean log-likelihood, and what the last step added."""
     alpha, onward, exits = law
@@ -238,9 +239,9 @@ def _expect(
         for i in range(n):
             ahead[p + 1, i] /= survive[p]
             hazard += ahead[p + 1, i] * exits[i]
-        log_survival += math.log(survive[p])
+        log_survival += np.log(survive[p])
         if weights[p] > 0:
-            likelihood += weights[p] * (log_survival + math.log(hazard))
+            likelihood += weights[p] * (log_survival + np.log(hazard))
             pull[p] = weights[p] / hazard
 
     # behind[i] weighs phase i by how well it explains the samples that end later.

@@ -1,3 +1,4 @@
+import inspect
 import pickle
 
 import numpy as np
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import qlib as q
+from qlib.distributions import sample_fits
 
 
 @pytest.mark.parametrize(
@@ -64,6 +66,13 @@ def test_constant_samples_give_an_erlang():
 def test_one_wild_sample_gets_a_phase_of_its_own():
     data = np.append(q.Exponential(mean=1).sample(100_000, seed=1), 1e9)
     assert q.fit_samples(data, 2).quantile(0.5) == pytest.approx(np.log(2), rel=0.02)
+
+
+def test_a_wild_sample_is_fitted_alike_without_the_compiler(monkeypatch):
+    data = np.append(np.linspace(1, 2, 100_000), 1e9)
+    expected = q.fit_samples(data, phases=2).log_likelihood
+    monkeypatch.setattr(sample_fits, "_expect", inspect.unwrap(sample_fits._expect))
+    assert q.fit_samples(data, phases=2).log_likelihood == pytest.approx(expected)
 
 
 def test_the_plot_lays_the_density_over_the_data():
