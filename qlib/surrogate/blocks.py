@@ -1,4 +1,4 @@
-"""How the numbers in the system are split into blocks, and the moments that describe a block."""
+"""How the numbers in the system are split into blocks, and what describes a block."""
 
 import math
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from qlib import checks
 from qlib.checks import Array
 from qlib.errors import ModelError
+from qlib.surrogate.paper import fit_urn
 
 VARIANTS = ("paper", "refined")
 
@@ -30,17 +31,8 @@ def block_edges(
     distribution bends, around 0, ``servers``, ``capacity`` and ``initial``, and widens them
     geometrically in between.
 
-    Parameters
-    ----------
-    servers, capacity
-        Whole numbers, or ``inf``.
-    variant
-        ``"paper"`` or ``"refined"``.
-    initial
-        The number present at time 0.
-    reach
-        A number that the queue will not reach, above which one block is enough. By default it
-        is the capacity, or a million if that is unlimited.
+    ``variant`` is ``"paper"`` or ``"refined"``. Above ``reach``, which the queue will not pass, one
+    block is enough. By default it is the capacity, or a million if that is ``inf``.
 
     Examples
     --------
@@ -69,7 +61,8 @@ def _cuts(low: float, high: float, reach: float) -> Iterator[float]:
     distance = 0
     while distance <= reach:
         yield from (low + distance, high - distance)
-        step, gap = 3 + int(_GROWTH * distance), high - low - 2 * distance
+        step = 3 + int(_GROWTH * distance)
+        gap = high - low - 2 * distance
         if gap <= 2 * step:
             if gap > step:
                 yield low + distance + gap // 2
@@ -80,12 +73,8 @@ def _cuts(low: float, high: float, reach: float) -> Iterator[float]:
 def partial_moments(p: ArrayLike, edges: ArrayLike) -> Array:
     """For each block, the sums of p, x p and x² p, where x counts from the block's first number.
 
-    Parameters
-    ----------
-    p
-        The probability of each number from 0. Further axes, such as one for phases, are kept.
-    edges
-        The blocks, from ``block_edges``.
+    ``p`` is the probability of each number from 0, and ``edges`` come from ``block_edges``.
+    Further axes of ``p``, such as one for phases, are kept.
 
     Examples
     --------
@@ -94,9 +83,41 @@ def partial_moments(p: ArrayLike, edges: ArrayLike) -> Array:
     array([[0.3, 0.2, 0.2],
            [0.7, 0.6, 1. ]])
     """
-    p, edges = checks.array("p", p), checks.array("edges", edges, ndim=1, finite=False)
+    p = checks.array("p", p)
+    edges = checks.array("edges", edges, ndim=1, finite=False)
     if p.ndim == 0 or edges.size < 2 or edges[0] < 0 or np.any(edges[1:] <= edges[:-1]):
         raise ModelError("p must be a list, and edges must hold two or more increasing numbers.")
     blocks = [p[low:high] for low, high in pairwise(np.minimum(edges, len(p)).astype(int))]
     powers = [np.vander(np.arange(len(block)), 3, increasing=True) for block in blocks]
     return np.array([np.tensordot(b, x, (0, 0)) for b, x in zip(blocks, powers, strict=True)])
+
+
+def polya_pmf(mean: float, variance: float, width: int) -> Array:
+    """The probabilities of 0 to ``width`` under the surrogate with this ``mean`` and ``variance``.
+
+    A variance that the Pólya-Eggenberger family cannot reach is replaced by the nearest that it
+    can. The width is at most a million.
+
+    Examples
+    --------
+    >>> from qlib.surrogate import polya_pmf
+    >>> polya_pmf(mean=2, variance=2, width=4).round(3)
+    array([0.2, 0.2, 0.2, 0.2, 0.2])
+    """
+    width = checks.whole("width", width, minimum=0)
+    mean = checks.positive("mean", mean, zero=True)
+    variance = checks.positive("variance", variance, zero=True)
+    if not mean <= width <= 10**6:
+        raise ModelError(f"width must lie between the mean, {mean:g}, and a million, not {width}.")
+    f, gamma = fit_urn(mean, variance, float(width))
+    k = np.arange(width)
+    if gamma == math.inf:
+        return np.bincount([0, width], [1 - f, f]).astype(float)
+
+    def log_products(factors: Array) -> Array:
+        return np.append(0.0, np.cumsum(np.log(np.maximum(factors, 1e-300))))
+
+    log_p = log_products((f + k * gamma) * (width - k) / (k + 1))
+    log_p += log_products(1 - f + k * gamma)[::-1]
+    p = np.exp(log_p - log_p.max())
+    return p / p.sum()

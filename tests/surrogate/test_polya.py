@@ -9,8 +9,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import qlib as q
-from qlib.surrogate import block_edges, partial_moments, polya_pmf
-from qlib.surrogate.polya import close_block
+from qlib.surrogate import block_edges, guards, paper, partial_moments, polya_pmf
+
+
+def plain_and_guarded_ends(moments, width):
+    m, edges = np.reshape(moments, (1, 1, 3)), np.array([0.0, width + 1])
+    return map(
+        np.ravel, (paper.surrogate_ends(m, paper.widths(edges)), guards.close_blocks(m, edges)[:2])
+    )
 
 
 @pytest.mark.parametrize(
@@ -27,14 +33,15 @@ from qlib.surrogate.polya import close_block
 def test_known_members_of_the_family(law, width):
     expected = law.pmf(np.arange(width + 1))
     assert polya_pmf(law.mean(), law.var(), width) == pytest.approx(expected, abs=1e-9)
-    ends = close_block(0.5, 0.5 * law.mean(), 0.5 * (law.var() + law.mean() ** 2), float(width))
-    assert ends[:2] == pytest.approx(0.5 * expected[[0, -1]], rel=1e-4, abs=2e-7)
+    moments = 0.5 * np.array([1, law.mean(), law.var() + law.mean() ** 2])
+    for ends in plain_and_guarded_ends(moments, width):
+        assert ends == pytest.approx(0.5 * expected[[0, -1]], rel=1e-4, abs=2e-7)
 
 
 def test_without_an_upper_end_it_is_negative_binomial():
     law = stats.nbinom(2.5, 0.3)
-    ends = close_block(1.0, law.mean(), law.moment(2), math.inf)
-    assert ends[:2] == pytest.approx((law.pmf(0), 0))
+    for ends in plain_and_guarded_ends([1.0, law.mean(), law.moment(2)], math.inf):
+        assert ends == pytest.approx((law.pmf(0), 0))
 
 
 @given(st.integers(1, 60), st.floats(0, 1), st.floats(0, 2000))
