@@ -9,64 +9,66 @@ import numpy as np
 from qlib.checks import Array
 from qlib.compiled import compiled
 from qlib.markov import qbd
-from qlib.reduced.balance import Laws, departures, others, take_arrival
+from qlib.reduced.paper import LevelLaws, add_arrivals, add_departures, at_level, nu
 
 
-def solve_frozen(
-    laws: Laws, servers: int, rate: Array, beyond: Array | None
-) -> tuple[Array, Array]:
+def solve_frozen(laws: LevelLaws, c: int, r: Array, beyond: Array | None) -> tuple[Array, Array]:
     """Each level's conditional probabilities, and its probability over that of the level below.
 
-    ``rate`` has a row for each level. If ``beyond`` is ``None``, arrivals at the last level are
+    ``r`` has a row for each level. If ``beyond`` is ``None``, arrivals at the last level are
     lost. Otherwise they come back down from a level with those conditional probabilities.
     """
     a, m = laws.t.shape[1], laws.s.shape[1]
     if beyond is None:
         returns = np.einsum("j,ik->ijk", laws.alpha[-1], np.eye(m)).copy()
     else:
-        flow, beta, s = np.empty((a, m)), laws.beta[-1], laws.s[-1]
-        departures(beyond, np.full(a, beyond.sum(axis=0) @ s), servers + 1, servers, beta, s, flow)
+        flow = np.zeros((a, m))
+        r_beyond = np.full(a, beyond.sum(axis=0) @ laws.s[-1])
+        add_departures(flow, 1.0, beyond, r_beyond, c + 1, c, laws)
         returns = np.tile(flow / flow.sum(), (m, 1, 1))
-    stays = _eliminate(laws, servers, rate, returns)
-    first_return = laws.beta[0] @ returns[:, :, 0] / servers + returns[0, :, 0] * (1 - 1 / servers)
+    stays = _eliminate(laws, c, r, returns)
+    first_return = laws.beta[0] @ returns[:, :, 0] / c + returns[0, :, 0] * (1 - 1 / c)
     empty = qbd.stationary(laws.T[0] + np.outer(laws.t[0], first_return))
-    return _ascend(laws, servers, stays, empty)
+    return _ascend(laws, c, stays, empty)
 
 
 @compiled(fastmath=True)
-def _eliminate(laws: Laws, servers: int, rate: Array, returns: Array) -> Array:
+def _eliminate(laws: LevelLaws, c: int, r: Array, returns: Array) -> Array:
     """``stays[n, i]``: the time in each state of level n, after entering it in tagged phase i.
 
     ``returns[i]`` is where the chain comes back to the level at hand after such an entry to the
     level above. It starts as that of the last level, and ends as that of level 0.
     """
     m, a, _ = returns.shape
-    d, last = a * m, len(laws.t) - 1
-    stays, rates = np.zeros((len(rate), m, a, m)), np.empty((d + m, d + 1))
+    d = a * m
+    stays = np.zeros((len(r), m, a, m))
+    rates = np.empty((d + m, d + 1))
     back = returns.reshape(m, d)
-    for n in range(len(rate) - 1, 0, -1):
-        k, below = min(n, last), min(n - 1, last)
-        if n < servers:  # an idle tagged server may be the one that takes the arrival
+    for n in range(len(r) - 1, 0, -1):
+        _, T, t, beta, S, s = at_level(laws, n)
+        alpha = at_level(laws, n - 1)[0]
+        if n < c:  # an idle tagged server may be the one that takes the arrival
             for x in range(d):
                 picked = 0.0
                 for i in range(1, m):
-                    picked += laws.beta[k, i] * back[i, x]
-                back[0, x] = (picked + back[0, x] * (servers - n - 1)) / (servers - n)
+                    picked += beta[i] * back[i, x]
+                back[0, x] = (picked + back[0, x] * (c - n - 1)) / (c - n)
         rates[d:] = 0.0
         for j in range(a):
             for i in range(m):
                 row = j * m + i
                 for x in range(d):
-                    rates[row, x] = laws.t[k, j] * back[i, x]
+                    rates[row, x] = t[j] * back[i, x]
                 for x in range(a):
-                    rates[row, x * m + i] += laws.T[k, j, x]
+                    rates[row, x * m + i] += T[j, x]
                 for x in range(m):
-                    rates[row, j * m + x] += laws.S[k, i, x]
-                rates[row, d] = laws.s[k, i] + others(n, i, servers) * rate[n, j]
-                rates[d + i, row] = laws.alpha[below, j]
+                    rates[row, j * m + x] += S[i, x]
+                rates[row, d] = s[i] + nu(n, i, c, r[n, j])
+                rates[d + i, row] = alpha[j]
         _sojourns(rates, stays[n].reshape(m, d))
+        back[:] = 0.0
         for i in range(m):
-            departures(stays[n, i], rate[n], n, servers, laws.beta[k], laws.s[k], returns[i])
+            add_departures(returns[i], 1.0, stays[n, i], r[n], n, c, laws)
     return stays
 
 
@@ -98,25 +100,21 @@ def _sojourns(rates: Array, times: Array) -> None:
 
 
 @compiled
-def _ascend(laws: Laws, servers: int, stays: Array, empty: Array) -> tuple[Array, Array]:
+def _ascend(laws: LevelLaws, c: int, stays: Array, empty: Array) -> tuple[Array, Array]:
     """Work up from the arrival phases of the empty queue."""
     levels, m, a, _ = stays.shape
-    p, growth, arriving = np.zeros((levels, a, m)), np.zeros(levels - 1), np.empty(m)
+    p = np.zeros((levels, a, m))
+    growth = np.zeros(levels - 1)
     for j in range(a):
         p[0, j, 0] = empty[j]
     for n in range(levels - 1):
-        k = min(n, len(laws.t) - 1)
-        for i in range(m):
-            arriving[i] = 0.0
-            for j in range(a):
-                arriving[i] += p[n, j, i] * laws.t[k, j]
-        take_arrival(arriving, n, servers, laws.beta[k])
+        arriving = np.zeros((a, m))
+        add_arrivals(arriving, 1.0, p[n], n, c, laws)
+        above = p[n + 1]
         for x in range(m):
-            for j in range(a):
-                for i in range(m):
-                    p[n + 1, j, i] += arriving[x] * stays[n + 1, x, j, i]
-        growth[n] = p[n + 1].sum()
-        for j in range(a):
-            for i in range(m):
-                p[n + 1, j, i] /= growth[n]
+            entries = arriving[:, x].sum()
+            for j, i in np.ndindex(a, m):
+                above[j, i] += entries * stays[n + 1, x, j, i]
+        growth[n] = above.sum()
+        above /= growth[n]
     return p, growth

@@ -5,8 +5,8 @@ import numpy as np
 from qlib.checks import Array
 from qlib.errors import ConvergenceError
 from qlib.markov.mixing import mixing_weights
-from qlib.reduced.balance import Laws, tagged_rate
 from qlib.reduced.elimination import solve_frozen
+from qlib.reduced.paper import LevelLaws
 
 #: The relative change in every rate at which the iteration stops.
 TOLERANCE = 1e-11
@@ -15,8 +15,14 @@ TOLERANCE = 1e-11
 ATTEMPTS = ((1.0, 10, 30), (0.1, 20, 250), (0.02, 50, 400))
 
 
+def tagged_rate(p: Array, s: Array, otherwise: Array) -> Array:
+    """(8.6): r(n, j). ``otherwise`` stands where the tagged server is never busy."""
+    busy = p[:, :, 1:] @ np.ones(p.shape[2] - 1)
+    return np.divide(np.einsum("nji,ni->nj", p, s), busy, out=otherwise.copy(), where=busy > 0)
+
+
 def fixed_point(
-    laws: Laws, servers: int, first: Array, beyond: Array | None = None
+    laws: LevelLaws, servers: int, first: Array, beyond: Array | None = None
 ) -> tuple[Array, Array, Array, int]:
     """From a ``first`` rate, find the one that the tagged server's own behaviour gives back.
 

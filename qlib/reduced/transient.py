@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,10 +11,10 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.compiled import compiled
 from qlib.distributions import with_phases
-from qlib.errors import TooLargeError
 from qlib.markov import ode
 from qlib.models import Queue
-from qlib.reduced.balance import VARIANTS, departures, others, take_arrival
+from qlib.reduced import paper
+from qlib.reduced.steady import VARIANTS
 from qlib.results import Transient
 
 #: The most levels times the square of a level's states. Time and memory both follow it.
@@ -23,6 +22,8 @@ MAX_SIZE = 2e7
 #: The probability in the highest levels at which more levels are added.
 SPILL = 1e-9
 RTOL, ATOL = 1e-7, 1e-11
+#: The gap of a queue to which nobody comes.
+_NEVER = ode.PhaseRates(np.ones(1), np.zeros((1, 1)), np.zeros(1))
 
 
 def transient(
@@ -38,25 +39,21 @@ def transient(
     arrival = with_phases(queue.arrival, "arrival", "reduced")
     service = with_phases(queue.service, "service", "reduced")
     timeline = ode.pieces(arrival, service, queue.servers, times, resolution=resolution)
-    rows, queueing = [], []
+    rows = []
+    ahead = []
     for p in _evolve(queue, timeline, times, initial, refined):
         p = np.maximum(p.sum(axis=1), 0.0)
         p /= p.sum()
         rows.append(_measures(p.sum(axis=1), queue))
-        queueing.append(p[queue.servers : int(min(queue.capacity, len(p)))].astype(np.float32))
-    mean, variance, empty, all_busy, full = np.transpose(rows)
-    waits = _Waits(service, queue.servers, times, queueing, 1 - all_busy, resolution)
+        queueing = p[queue.servers : int(min(queue.capacity, len(p)))]
+        ahead.append((p[: queue.servers].sum(), queueing.astype(np.float32)))
     return Transient(
         method="reduced",
         variant=variant,
         time=times,
-        mean_number=mean,
-        variance_number=variance,
-        p_empty=empty,
-        p_all_busy=all_busy,
-        p_full=full,
+        **dict(zip(Transient.measures, np.transpose(rows), strict=True)),
         details={"levels": len(p)},
-        _service_level=waits.service_level,
+        _service_level=partial(_service_level, service, queue.servers, times, ahead, resolution),
     )
 
 
@@ -66,7 +63,7 @@ def _evolve(
     """The reduced state's probabilities at each time. Levels are added as the queue grows."""
     gap, service = timeline[0].rates(0.0)
     phases = gap.alpha.size, service.alpha.size + 1
-    _check_size(queue, min(_fluid_peak(timeline, initial), queue.capacity) + 1, phases)
+    _check_levels(queue, min(_fluid_peak(timeline, initial), queue.capacity) + 1, phases)
     busy = min(initial / queue.servers, 1.0)
     p = np.zeros((initial + 1, *phases))
     p[initial] = np.outer(gap.alpha, np.append(1 - busy, busy * service.alpha))
@@ -88,12 +85,11 @@ def _steps(
     piece: ode.Piece, p: Array, start: float, stops: Array, refined: bool, low: int = 0
 ) -> Iterator[tuple[float, Array, bool]]:
     """Integrate within one piece. ``p`` starts at level ``low``, and what falls below is gone."""
-    laws = partial(_laws, piece)
-    steady = laws(start) if piece.steady else None
+    steady = _laws(piece, start) if piece.steady else None
 
     def derivative(time: float, y: Array) -> Array:
-        rates = steady or laws(time)
-        return balance(y.reshape(p.shape), low, piece.servers, refined, *rates).ravel()
+        laws = steady or _laws(piece, time)
+        return _change(y.reshape(p.shape), low, piece.servers, laws, refined).ravel()
 
     band = min(2 * p[0].size, p.size) - 1
     longest = math.inf if piece.steady else (piece.end - piece.start) / 8
@@ -104,72 +100,31 @@ def _steps(
         yield time, y.reshape(p.shape), is_stop
 
 
-def _laws(piece: ode.Piece, time: float) -> tuple[Array, ...]:
-    """The six arrays of ``balance.Laws`` at one instant. With no arrival law, nobody comes."""
-    nobody = np.array([1.0, 0.0, 0.0])
-    gap = ode.PhaseRates.of(nobody if piece.arrival is None else np.array(piece.arrival(time)))
-    service = ode.PhaseRates.of(piece.service(time))
-    m = service.alpha.size + 1
-    beta, moves, exits = np.zeros(m), np.zeros((m, m)), np.zeros(m)
-    beta[1:], moves[1:, 1:], exits[1:] = service
-    return (*gap, beta, moves, exits)
+def _laws(piece: ode.Piece, time: float) -> paper.LevelLaws:
+    gap = _NEVER if piece.arrival is None else ode.PhaseRates.of(piece.arrival(time))
+    return paper.stack([(gap, ode.PhaseRates.of(piece.service(time)))])
 
 
 @compiled
-def balance(
-    p: Array,
-    low: int,
-    servers: int,
-    refined: bool,
-    alpha: Array,
-    T: Array,
-    t: Array,
-    beta: Array,
-    S: Array,
-    s: Array,
-) -> Array:
-    """The flow into each state less the flow out. Arrivals at the last level are lost."""
-    levels, a, m = p.shape
-    change = np.zeros(p.shape)
-    rate, arriving, falling = np.empty(a), np.empty(m), np.empty((a, m))
-    for level in range(levels):
-        n, here = low + level, p[level]
-        _closure(here, n, servers, s, refined, rate)
-        departures(here, rate, n, servers, beta, s, falling)
-        for i in range(m):
-            arriving[i] = 0.0
-            for j in range(a):
-                arriving[i] += here[j, i] * t[j]
-        if level < levels - 1:
-            take_arrival(arriving, n, servers, beta)
-        for j in range(a):
-            for i in range(m):
-                within = -here[j, i] * max(others(n, i, servers), 0) * rate[j]
-                for x in range(a):
-                    within += here[x, i] * T[x, j]
-                for x in range(1, m):
-                    within += here[j, x] * S[x, i]
-                change[level, j, i] += within
-                change[min(level + 1, levels - 1), j, i] += arriving[i] * alpha[j]
-                if level > 0:
-                    change[level - 1, j, i] += falling[j, i]
-    return change
-
-
-@compiled(inline="always")
-def _closure(p: Array, n: int, servers: int, s: Array, refined: bool, rate: Array) -> None:
-    """Write to ``rate`` how fast each other busy server finishes, for each arrival phase."""
-    # A little probability in every phase keeps the rate smooth amid the solver's noise.
-    little, all_finishing, mass = 10 * ATOL, 0.0, 0.0
-    for j in range(p.shape[0]):
-        busy = finishing = 0.0
-        for i in range(1, p.shape[1]):
-            busy += abs(p[j, i]) + little
-            finishing += (abs(p[j, i]) + little) * s[i]
-        rate[j] = finishing / busy
-        all_finishing, mass = all_finishing + finishing, mass + busy + abs(p[j, 0])
-    if not refined:
-        rate[:] = min(servers * all_finishing / (mass * min(max(n, 1), servers)), s.max())
+def _change(p: Array, low: int, c: int, laws: paper.LevelLaws, refined: bool) -> Array:
+    """The derivative of p by (8.1), with the other servers' rate r from (8.6) or else (8.2)."""
+    s = laws.s[0]
+    r = np.empty(p.shape[:2])
+    for row in range(len(p)):
+        tagged = total = 0.0
+        for j in range(p.shape[1]):
+            busy = finishing = 0.0
+            for i in range(1, s.size):
+                # A little probability in every phase keeps the rate smooth amid the solver's noise.
+                share = abs(p[row, j, i]) + 10 * ATOL
+                busy += share
+                finishing += share * s[i]
+            r[row, j] = finishing / busy
+            tagged += finishing
+            total += busy + abs(p[row, j, 0])
+        if not refined:
+            r[row] = min(c * tagged / (total * min(max(low + row, 1), c)), s.max())
+    return paper.balance(p, r, low, c, laws)
 
 
 def _measures(p: Array, queue: Queue) -> tuple[Any, ...]:
@@ -184,7 +139,7 @@ def _margin(levels: int) -> int:
 
 def _widened(queue: Queue, p: Array) -> Array:
     levels = int(min(len(p) + _margin(len(p)), queue.capacity + 1))
-    _check_size(queue, levels, p.shape[1:])
+    _check_levels(queue, levels, p.shape[1:])
     return np.pad(p, [(0, levels - len(p)), (0, 0), (0, 0)])
 
 
@@ -195,51 +150,34 @@ def _fluid_peak(timeline: list[ode.Piece], initial: int) -> float:
         samples = 1 if piece.steady else 16
         step = (piece.end - piece.start) / samples
         for time in piece.start + step * (np.arange(samples) + 0.5):
-            arriving, serving = map(_mean_rate, piece.rates(time))
+            arriving, serving = (1 / paper.discounted(law, 0).sum() for law in piece.rates(time))
             surplus = (arriving - piece.servers * serving) * step
             level = max(level + surplus, min(arriving / serving, arriving * step, piece.servers))
             peak = max(peak, level)
     return peak
 
 
-def _mean_rate(law: ode.PhaseRates) -> float:
-    if law.alpha.size == 1:
-        return float(law.exit_rates[0])
-    return float(1 / np.linalg.solve(-law.generator.T, law.alpha).sum())
+def _check_levels(queue: Queue, levels: float, phases: tuple[int, ...]) -> None:
+    most = MAX_SIZE / max(math.prod(phases) ** 2, 200)
+    what = f"method='reduced' on {queue.kendall}"
+    checks.size(what, levels, most, "levels", "Use method='simulation'.")
 
 
-def _check_size(queue: Queue, levels: float, phases: tuple[int, ...]) -> None:
-    states = math.prod(phases)
-    if levels * max(states**2, 200) > MAX_SIZE:
-        raise TooLargeError(
-            f"The reduced equations of {queue.kendall} need {levels:,.0f} levels of {states} "
-            "states, which is too many to integrate. Use method='simulation'."
-        )
+def _service_level(
+    service: Any, c: int, times: Array, ahead: list[Any], resolution: float | None, within: float
+) -> Array:
+    """Later arrivals do not matter, so drain the queue ahead with the same equations.
 
-
-@dataclass(frozen=True)
-class _Waits:
-    """What is needed to follow a customer who arrives at each time."""
-
-    service: Any
-    servers: int
-    times: Array
-    #: For each time, the levels at which an arrival must queue, by the tagged server's phase.
-    queueing: list[Any]
-    at_once: Array
-    resolution: float | None
-
-    def service_level(self, within: float) -> Array:
-        """Later arrivals do not matter, so drain the queue ahead with the same equations."""
-        started = np.zeros(self.times.size)
-        for k, (start, ahead) in enumerate(zip(self.times, self.queueing, strict=True)):
-            likely = np.flatnonzero(ahead.sum(axis=1) > 1e-12)
-            if within == 0 or likely.size == 0:
-                continue
-            p = ahead[: likely[-1] + 1, None, :].astype(float)
-            started[k], end = p.sum(), np.array([start + within])
-            for piece in ode.pieces(None, self.service, self.servers, end, start, self.resolution):
-                steps = _steps(piece, p, piece.start, np.array([piece.end]), True, self.servers)
-                p = next(state for _, state, is_stop in steps if is_stop)
-            started[k] -= p.sum()
-        return self.at_once + started
+    For each time, ``ahead`` has the chance of a free server, and the levels at which one queues.
+    """
+    started = np.array([free for free, _ in ahead])
+    for k, (_, queueing) in enumerate(ahead):
+        likely = np.flatnonzero(queueing.sum(axis=1) > 1e-12)
+        if within == 0 or likely.size == 0:
+            continue
+        p = first = queueing[: likely[-1] + 1, None, :].astype(float)
+        for piece in ode.pieces(None, service, c, times[[k]] + within, times[k], resolution):
+            steps = _steps(piece, p, piece.start, np.array([piece.end]), True, c)
+            p = next(state for _, state, is_stop in steps if is_stop)
+        started[k] += first.sum() - p.sum()
+    return started
