@@ -1,8 +1,4 @@
-"""Jun and Perros's decomposition of a line into single stations (chapter 9).
-
-A backward sweep lengthens each service by the blocking that the next station causes. A forward
-sweep hands each station's departures to the next as its arrivals. They alternate until they agree.
-"""
+"""The sweeps of ``paper``, made safe: searches replace substitution, and the fit is wider."""
 
 import math
 from collections.abc import Callable
@@ -15,24 +11,14 @@ from scipy import optimize
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import PhaseType
-from qlib.errors import ConvergenceError, TooLargeError
-from qlib.lines import exact
+from qlib.distributions import PhaseType, fit_moments
+from qlib.errors import ConvergenceError
+from qlib.lines import exact, paper
 from qlib.lines.marginals import Marginal, line_state
-from qlib.lines.station import (
-    IsolatedStation,
-    departure_gaps,
-    effective_service,
-    fit_coxian,
-    moments,
-    offered_gaps,
-)
+from qlib.lines.station import IsolatedStation
 from qlib.markov import qbd
 from qlib.models import Line
 from qlib.results import LineState
-
-#: The rounds end when no probability moves by more than this.
-TOLERANCE, MAX_ROUNDS = 1e-6, 200
 
 #: The most places in a line whose services have two phases. More phases allow fewer.
 MAX_PLACES = 50_000
@@ -40,11 +26,14 @@ MAX_PLACES = 50_000
 #: A station's *pressure* is the logarithm of its offered over its accepted arrival rate.
 _MAX_PRESSURE = 30.0
 
+#: The width of the band in which the three-moment fit gives way to Marie's.
+_BLEND = 0.002
+
 Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
-class Sweep:
+class TrialSweep:
     """A backward sweep at one trial throughput. It stops at a station that cannot carry that."""
 
     throughput: float
@@ -72,6 +61,29 @@ def steady_state(line: Line, *, arrivals: str = "coxian") -> LineState:
     return replace(state, variant="poisson" if variant == "poisson" else None)
 
 
+def fit_coxian(three_moments: Array, most: int = 20) -> PhaseType:
+    """The phase type that stands for ``three_moments``, in at most ``most`` phases.
+
+    Two phases match all three if the SCV is above 1 and the third is large enough. Otherwise
+    Marie's fit matches two. Below an SCV of 0.5, where two phases cannot, a mixed Erlang does.
+    An SCV below ``1 / most`` is raised to that.
+
+    Examples
+    --------
+    >>> round(fit_coxian([1, 5, 60]).moment(3), 6)
+    60.0
+    """
+    mean, second, third = map(float, three_moments)
+    scv = max(second / mean**2 - 1, 1 / most)
+    if scv < 0.5:
+        return fit_moments(mean, scv)
+    m2, m3 = 1 + scv, third / mean**3
+    # A jump from one fit to the other could leave the iteration with no fixed point.
+    weight = min(scv - 1, m3 / (1.5 * m2**2) - 1, _BLEND) / _BLEND
+    blended = weight * m3 + (1 - weight) * 1.5 * (m2 + 2 * scv**2)
+    return paper.coxian(mean, m2, blended if weight >= 1e-6 else 0.0)
+
+
 class Decomposition:
     """A line in pieces. ``shapes[i]`` is three moments of station i's accepted gaps at rate 1."""
 
@@ -83,14 +95,12 @@ class Decomposition:
         self.shapes = np.tile([1.0, 2.0, 6.0], (len(services), 1))
         self.pressures = dict.fromkeys(range(len(services)), 0.1)
         if services[-1].phases > 20:
-            services[-1] = fit_coxian(moments(services[-1]))
+            services[-1] = fit_coxian(paper.moments(services[-1]))
         phases = np.clip([1 / each.scv() for each in services], 2, 20)
         phases[-1] = max(phases[-1], services[-1].phases)
-        if (self.capacities * (phases / 2) ** 2)[self.unlimited :].sum() > MAX_PLACES:
-            raise TooLargeError(
-                f"{line.kendall} has too many places for method='decomposition', which solves "
-                "each station hundreds of times. Use method='simulation'."
-            )
+        places = (self.capacities * (phases / 2) ** 2)[self.unlimited :].sum()
+        what = f"method='decomposition' on {line.kendall}"
+        checks.size(what, places, MAX_PLACES, "places of two phases", "Use method='simulation'.")
 
     def solve(self, step_one_only: bool) -> LineState:
         """Step 1, and then Steps 2 and 3 in turn until they agree."""
@@ -104,10 +114,13 @@ class Decomposition:
             self.shapes = self.shapes * np.exp(weight * step)
             sweep = self.balanced_sweep(sweep.throughput)
             sweeps.append(sweep)
-            if _change(*sweeps[-2:]) < TOLERANCE * weight:
+            if (
+                paper.change(sweeps[-2].stations.values(), sweep.stations.values())
+                < paper.TOLERANCE * weight
+            ):
                 break
-            if len(sweeps) == MAX_ROUNDS:
-                raise self._failure(f"its sweeps still disagreed after {MAX_ROUNDS} rounds")
+            if len(sweeps) == paper.MAX_ROUNDS:
+                raise self._failure(f"its sweeps still disagreed after {paper.MAX_ROUNDS} rounds")
         if not self._carries_the_flow(sweep):
             raise self._failure(
                 f"with the blocking that it estimates, the stations carry only "
@@ -124,31 +137,29 @@ class Decomposition:
             self.line, stations, sweep.throughput, p_loss, method="decomposition", **fields
         )
 
-    def forward_sweep(self, sweep: Sweep) -> Array:
+    def forward_sweep(self, sweep: TrialSweep) -> Array:
         """Step 2: the new ``shapes``, from each station's departures."""
         shapes, station, rate = self.shapes.copy(), sweep.stations[0], sweep.throughput
-        if self.unlimited:
-            gaps = departure_gaps(station, np.array([1 - rate * station.service.mean()]).clip(0))
-        else:
-            gaps = departure_gaps(station)
+        idle = np.array([1 - rate * station.service.mean()]).clip(0) if self.unlimited else None
+        gaps = paper.departure_gaps(station, idle)
         for i in range(1, self.last + 1):
             shapes[i] = gaps / gaps[0] ** np.arange(1, 4)
             service, pressure = sweep.stations[i].service, sweep.pressures[i]
             matched = self.matched_station(i, service, shapes[i], rate)
             station = matched[1] if matched else self.station(i, service, shapes[i], rate, pressure)
-            gaps = departure_gaps(station)
+            gaps = paper.departure_gaps(station)
         return shapes
 
-    def backward_sweep(self, known: Sweep) -> Sweep:
+    def backward_sweep(self, known: TrialSweep) -> TrialSweep:
         """Steps 1 and 3: solve the stations before those that are ``known``, last to first."""
         rate, stations, pressures = known.throughput, dict(known.stations), dict(known.pressures)
         for i in range(self.last - len(stations), -1, -1):
             service = self.services[i]
             if i < self.last:
-                service = fit_coxian(effective_service(service, stations[i + 1]))
+                service = fit_coxian(paper.effective_service(service, stations[i + 1]))
             if i > 0:
                 if not (matched := self.matched_station(i, service, self.shapes[i], rate)):
-                    return Sweep(rate, stations, pressures)
+                    return TrialSweep(rate, stations, pressures)
                 pressures[i], stations[i] = matched
         # Of an unlimited station only the two laws are used until the end.
         places = 1 if self.unlimited else self.capacities[0]
@@ -157,9 +168,9 @@ class Decomposition:
             admitted = min(self.arrival_rate, 1 / service.mean())
         else:
             admitted = self.arrival_rate * first.seen[:-1].sum()
-        return Sweep(rate, stations, pressures, math.log(admitted / rate))
+        return TrialSweep(rate, stations, pressures, math.log(admitted / rate))
 
-    def balanced_sweep(self, guess: float) -> Sweep:
+    def balanced_sweep(self, guess: float) -> TrialSweep:
         """The backward sweep whose first station admits just the throughput assumed.
 
         Every nearly full station magnifies a change in the throughput, so a few in a row need more
@@ -167,16 +178,16 @@ class Decomposition:
         difference, with that station's pressure as the unknown.
         """
 
-        def at_throughput(log_share: float) -> tuple[float, Sweep]:
-            sweep = self.backward_sweep(Sweep(self.arrival_rate * math.exp(log_share), {}, {}))
+        def at_throughput(log_share: float) -> tuple[float, TrialSweep]:
+            sweep = self.backward_sweep(TrialSweep(self.arrival_rate * math.exp(log_share), {}, {}))
             return sweep.surplus, sweep
 
-        def at_pressure(base: Sweep, i: int, pressure: float) -> tuple[float, Sweep]:
+        def at_pressure(base: TrialSweep, i: int, pressure: float) -> tuple[float, TrialSweep]:
             rate, service = base.throughput, base.stations[i].service
             stations = {k: each for k, each in base.stations.items() if k > i}
             stations[i] = self.station(i, service, self.shapes[i], rate, pressure)
             pressures = {k: base.pressures[k] for k in stations} | {i: pressure}
-            sweep = self.backward_sweep(Sweep(rate, stations, pressures))
+            sweep = self.backward_sweep(TrialSweep(rate, stations, pressures))
             return sweep.surplus, sweep
 
         low, high = _bracket(at_throughput, math.log(guess / self.arrival_rate), -700, 0, 1e-9)
@@ -194,7 +205,7 @@ class Decomposition:
         self, i: int, service: PhaseType, shape: Array, rate: float
     ) -> tuple[float, IsolatedStation] | None:
         """The pressure at which station ``i`` accepts ``rate``, with the station. Or ``None``."""
-        busy = rate * moments(service)[0]
+        busy = rate * paper.moments(service)[0]
         if busy > 1 - 1e-14:
             return None
 
@@ -214,21 +225,21 @@ class Decomposition:
         """Station ``i`` with its extra place, offered ``rate * exp(pressure)``."""
         # As nearly all are refused, equation 3.8 gives ever larger bursts, which no rate of
         # arrival can make keep the server busy. So the shape stops changing at 99%.
-        gaps = offered_gaps(shape, min(-math.expm1(-pressure), 0.99))
+        gaps = paper.offered_gaps(shape, min(-math.expm1(-pressure), 0.99))
         scale = math.exp(-pressure) / (rate * gaps[0])
         offered = fit_coxian(gaps * [scale, scale**2, scale**3], most=4)
         return IsolatedStation(offered, service, self.capacities[i] + 1)
 
-    def _carries_the_flow(self, sweep: Sweep) -> bool:
+    def _carries_the_flow(self, sweep: TrialSweep) -> bool:
         load = self.arrival_rate * sweep.stations[0].service.mean()
         stable = not self.unlimited or (load < 1 - 1e-8 and sweep.throughput == self.arrival_rate)
         return stable and abs(sweep.surplus) < 1e-6
 
-    def _marginals(self, sweep: Sweep) -> list[Marginal]:
+    def _marginals(self, sweep: TrialSweep) -> list[Marginal]:
         """Each station's counts, with the extra place handed back to the station before."""
         first, *later = (sweep.stations[i] for i in range(self.last + 1))
         counts: list[Array | qbd.Stationary] = [first.unlimited() if self.unlimited else first.pmf]
-        counts += [np.append(each.pmf[:-2], each.pmf[-2:].sum()) for each in later]
+        counts += map(paper.handed_back, later)
         return list(map(Marginal, counts, [*(each.pmf[-1] for each in later), 0.0]))
 
     def _failure(self, reason: str) -> ConvergenceError:
@@ -238,12 +249,6 @@ class Decomposition:
             "approximate, and the line may well have a steady state. "
             "Try method='windows', 'exact' or 'simulation'."
         )
-
-
-def _change(before: Sweep, after: Sweep) -> float:
-    return max(
-        np.abs(each.pmf - before.stations[i].pmf).max() for i, each in after.stations.items()
-    )
 
 
 def _bracket(

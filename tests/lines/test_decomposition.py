@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import qlib as q
 from benchmarks.line_cases import TABLES, entries, line_of, make_line, random_line
 from qlib.lines import IsolatedStation, fit_coxian, offered_gaps
-from qlib.lines.station import moments
+from qlib.lines.paper import moments
 
 
 def flows(line, state):
