@@ -50,7 +50,12 @@ def refusal(line: Line) -> str | None:
 
 
 def steady_state(line: Line, *, arrivals: str = "coxian") -> LineState:
-    """The steady state of a line by decomposition. ``arrivals="poisson"`` stops after Step 1."""
+    """The steady state of a line by decomposition. ``arrivals="poisson"`` stops after Step 1.
+
+    References
+    ----------
+    Jun and Perros, Section 3.
+    """
     variant = checks.choice("arrivals", arrivals, ["coxian", "poisson"])
     services = exact.fitted_services(line, "decomposition")
     if len(services) == 1:

@@ -57,7 +57,12 @@ class Solution:
 
 
 def steady_state(model: Queue, *, variant: str = "refined") -> SteadyState:
-    """Follow the number present, the arrival phase and the phase of just one server."""
+    """Follow the number present, the arrival phase and the phase of just one server.
+
+    References
+    ----------
+    Brandwajn and Begin (2016), Sections 2 and 3.
+    """
     ladder = _ladder(model)
     solved = _solve(ladder, variant)
     levels, phases, _ = solved.conditional.shape

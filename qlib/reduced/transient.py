@@ -34,7 +34,12 @@ def transient(
     variant: str = "refined",
     resolution: float | None = None,
 ) -> Transient:
-    """Follow the number present, the arrival phase and one server's phase from time 0."""
+    """Follow the number present, the arrival phase and one server's phase from time 0.
+
+    References
+    ----------
+    Brandwajn and Begin (2016), who use this state for the long run only.
+    """
     refined = checks.choice("variant", variant, VARIANTS) == "refined"
     arrival = with_phases(queue.arrival, "arrival", "reduced")
     service = with_phases(queue.service, "service", "reduced")

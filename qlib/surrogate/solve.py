@@ -44,6 +44,10 @@ def transient(
     ``queue``, ``times`` and ``initial`` are as for ``qlib.transient``, and ``resolution`` as for
     ``exact``. The ``variant`` ``"paper"`` has two blocks, and ``"refined"`` has more.
 
+    References
+    ----------
+    Taaffe and Ong, "Approximating time-dependent non-exponential queues".
+
     Examples
     --------
     >>> queue = q.Queue(q.Poisson(lambda t: 4 + np.sin(t)), q.Exponential(mean=1), 5, 1000)
