@@ -7,6 +7,7 @@ import numpy as np
 
 import qlib as q
 from benchmarks.harness import report, seconds, table
+from qlib.compiled import compiled
 
 STARTS = np.arange(48) * 30.0
 CALL, PATIENCE, REPLICATIONS = 5.0, 4.0, 2
@@ -44,6 +45,58 @@ def ciw_day(queue, seed):
 
 def solve(queue, days=1):
     return q.transient(queue, np.arange(0, 1440 * days + 1, 5.0), method="exact")
+
+
+@compiled
+def bare_loop(rates, staff, step, levels):
+    """Classical Runge-Kutta on a birth-death chain, given the rate at every half step."""
+    p = np.zeros(levels)
+    p[0] = 1.0
+    trial, after, leaving = p.copy(), p.copy(), np.zeros(levels)
+    flow = np.zeros(levels + 1)  # into each level from the one below
+    for i in range(staff.size):
+        if i == 0 or staff[i] != staff[i - 1]:
+            for n in range(levels):
+                leaving[n] = min(n, staff[i]) / CALL + max(n - staff[i], 0) / PATIENCE
+        for half, weight, reach in (
+            (0, 1 / 6, 0.5),
+            (1, 1 / 3, 0.5),
+            (1, 1 / 3, 1.0),
+            (2, 1 / 6, 0.0),
+        ):
+            rate = rates[2 * i + half]
+            for n in range(levels - 1):
+                flow[n + 1] = step * (rate * trial[n] - leaving[n + 1] * trial[n + 1])
+            for n in range(levels):
+                after[n] += weight * (flow[n] - flow[n + 1])
+                trial[n] = p[n] + reach * (flow[n] - flow[n + 1])
+        for n in range(levels):
+            p[n] = trial[n] = after[n]
+    return (p * np.arange(levels)).sum()
+
+
+def bare_day(queue):
+    """The last mean of the day, on 330 levels and with about the longest step that is stable."""
+    steps = 2400  # in a shift
+    rates = demand(np.linspace(0, 1440, 2 * 48 * steps + 1))
+    return bare_loop(rates, np.repeat(queue.servers.values, steps), 30 / steps, 330)
+
+
+def function_beside_schedule():
+    """The three are timed in turn, so that a busy machine slows them alike."""
+    stepped, smooth = day(), day(arrival=q.Poisson(demand))
+    runs = {
+        "`exact`, the rate on a schedule": lambda: solve(stepped).mean_number[-1],
+        "`exact`, the rate as a function": lambda: solve(smooth).mean_number[-1],
+        "A bare compiled Runge-Kutta loop, the rate as a function": lambda: bare_day(smooth),
+    }
+    costs = np.min([[seconds(run, 1) for run in runs.values()] for _ in range(6)], axis=0)
+    rows = [
+        [name, f"{run():.3f}", cost, cost / costs[0], cost / costs[2]]
+        for (name, run), cost in zip(runs.items(), costs, strict=True)
+    ]
+    header = ["Solver", "Mean at midnight", "Seconds", "Ratio to the schedule", "Ratio to the loop"]
+    return table(header, rows)
 
 
 def main():
@@ -111,6 +164,10 @@ def main():
         f"{REPLICATIONS}. By the exact variance it needs {needed} replications to bring the "
         f"half-width of the mean to 1% of its peak, or {needed * one:,.0f} s. That is "
         f"**{needed * one / ours:,.0f} times** the exact solver's {ours:.2g} s.",
+        "A rate that is a function is read 50,000 times in search of bursts. The bare loop is told "
+        "its step and its range, and has one state for each number present, so it sends a call "
+        "back to the queue when a shift ends.",
+        function_beside_schedule(),
         "The cost follows the states that hold probability, and not the capacity:",
         table(["Capacity", "Most states", "Ratio to the day"], room),
     )

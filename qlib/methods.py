@@ -64,7 +64,7 @@ METHODS = [
            f"{_ANY} trace patience time schedule state initial"),
     Method("flow_times", Line, "closure", "closure.solve:flow_times", "servers general",
            "one server feeding two"),
-    Method("flow_times", Line, "exact", "exact.customers.tandem:flow_times",
+    Method("flow_times", Line, "exact", "exact.customers:flow_times",
            "servers unlimited capacity communication initial",
            "two stations, the first with one server"),
     Method("flow_times", Line, "simulation", "recursions.flow:flow_times",

@@ -10,8 +10,7 @@ import numpy as np
 
 from qlib.auto import Question
 from qlib.errors import TooLargeError, warn_approximation
-from qlib.exact import customers as one_station
-from qlib.exact.customers import tandem
+from qlib.exact import customers as exact
 from qlib.models import Line, Queue, stations_of
 from qlib.results import FlowTimes
 
@@ -27,7 +26,7 @@ MAX_DRAWS = 4 * 10**8
 
 def choose(question: Question, model: Queue | Line, customers: int, initial: int) -> FlowTimes:
     """The answer of the first method that takes the model and its size."""
-    if question.handles("exact") and _exact_seconds(model, customers, initial) <= EXACT_SECONDS:
+    if question.handles("exact") and exact.seconds(model, customers, initial) <= EXACT_SECONDS:
         with suppress(TooLargeError):
             return question.ask("exact")
     if question.handles("lattice"):
@@ -45,12 +44,6 @@ def choose(question: Question, model: Queue | Line, customers: int, initial: int
             "method='simulation' with many replications."
         )
     return result
-
-
-def _exact_seconds(model: Queue | Line, customers: int, initial: int) -> float:
-    if isinstance(model, Queue):
-        return one_station.seconds(model, customers, initial)
-    return tandem.seconds(model, customers, initial)
 
 
 def _particles(question: Question, model: Queue | Line, steps: int) -> FlowTimes:

@@ -149,19 +149,16 @@ class PhaseType(Distribution):
 def propagate(start: Array, generator: Array, times: Array) -> Array:
     """``start @ expm(generator * t)`` for each of many times: one row a time.
 
-    Each time is split into whole steps and a remainder. The remainder takes a short
-    uniformisation series and the steps take repeated squares of one matrix, so nothing is
-    subtracted, and the cost grows only with the logarithm of the time.
+    Each time is split into whole steps and a remainder. The remainder is short enough for the
+    exponential's own series, and the steps take repeated squares of one matrix, so the cost grows
+    only with the logarithm of the time.
     """
     rate = -generator.diagonal().min()
-    jump = np.eye(start.size) + generator / rate
     steps, remainder = np.divmod(times * rate, 1.0)
-    orders = np.arange(20)
-    rows = [start]
-    for _ in orders[1:]:
-        rows.append(rows[-1] @ jump)
-    weights = np.exp(-remainder)[:, None] * remainder[:, None] ** orders
-    states = (weights / scipy.special.factorial(orders)) @ np.array(rows)
+    terms = [start]
+    for order in range(1, 30):
+        terms.append(terms[-1] @ generator / (rate * order))
+    states = np.maximum(np.vander(remainder, len(terms), increasing=True) @ np.array(terms), 0.0)
     power = np.maximum(scipy.linalg.expm(generator / rate), 0.0)
     while steps.any():
         steps, odd = np.divmod(steps, 2.0)

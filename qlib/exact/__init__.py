@@ -1,4 +1,7 @@
-"""Exact answers for phase-type models, from their Markov chains. A folder for each question."""
+"""Exact answers for phase-type models, from their Markov chains.
+
+``states`` and ``chain`` describe a queue once, and a folder for each question solves it.
+"""
 
 from qlib.exact.customers.chain import (
     EmbeddedChain,

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +18,8 @@ from scipy.sparse import csgraph
 
 from qlib.checks import Array
 from qlib.distributions import PhaseType
+from qlib.markov.chains import Move, StateList, Transitions
 
-Integers = NDArray[np.int64]
 Columns = NDArray[np.int32]
 
 #: The phases of a server that is not serving. ``_FRESH`` lasts only while a move is worked out.
@@ -67,8 +68,7 @@ class LineChain:
         return free + held * self.end_blocks
 
     @cached_property
-    def states(self) -> tuple[Columns, Columns]:
-        """The counts and the phases: a row for each state, ordered by the first station's count."""
+    def _listed(self) -> StateList:
         own = [BLOCKED] * self.source_waits + list(range(self.laws[0].phases))
         count, phase = np.ones((len(own), 1), np.int32), np.array(own, np.int32)[:, None]
         for i, capacity in enumerate(self.capacities, 1):
@@ -79,106 +79,73 @@ class LineChain:
             before, here = np.nonzero((phase[:, -1:] != BLOCKED) | (n == capacity))
             count = np.column_stack([count[before], n[here]])
             phase = np.column_stack([phase[before], j[here]])
-        order = np.argsort(self._keys(count, phase))
-        return np.asfortranarray(count[order]), np.asfortranarray(phase[order])
+        return StateList(np.vstack([count.T, phase.T]))
+
+    @cached_property
+    def states(self) -> tuple[Columns, Columns]:
+        """The counts and the phases: a row for each state, ordered by the first station's count."""
+        count, phase = np.split(self._listed.table, 2)
+        return count.T, phase.T
 
     def finishing(self, column: int) -> Array:
         """In each state, the rate at which the server of ``column`` finishes."""
         return np.append(self.laws[column].exit_rates, [0, 0])[self.states[1][:, column]]
 
-    def transitions(self) -> tuple[Integers, Integers, Array, Integers]:
-        """The origin, target, rate and ``LineEvent`` of every change of state."""
-        known = self._keys(*self.states)
-        parts = []
-        for origin, count, phase, rate, event in self._moves():
-            row, keys, chance = self._fresh_starts(count, phase)
-            target = np.searchsorted(known, keys)
-            moved = target != origin[row]
-            row = row[moved]
-            events = np.full(row.size, event, np.int8)
-            parts.append((origin[row], target[moved], rate[row] * chance[moved], events))
-        origins, targets, rates, events = map(np.concatenate, zip(*parts, strict=True))
-        return origins, targets, rates, events
+    def transitions(self) -> Transitions:
+        """Every change of state. Its one factor is its ``LineEvent``."""
+        return Transitions.of(self.size, self._moves())
 
     def inflows(self) -> sparse.csr_array:
         """The rates into each state (a row) from each other state (a column)."""
-        origin, target, rate, _ = self.transitions()
-        where = target.astype(np.int32), origin.astype(np.int32)
-        return sparse.csr_array((rate, where), shape=(self.size, self.size))
+        return self.transitions().matrix(np.ones(len(LineEvent))).T.tocsr()
 
-    def _moves(self) -> Iterator[tuple[Integers, Columns, Columns, Array, LineEvent]]:
-        """Each kind of move: the states that it starts from, what it makes of them, its rates."""
-        counts, phases = self.states
+    def _moves(self) -> Iterator[Move]:
+        phases = self.states[1]
         last = len(self.capacities)
-
-        def select(where: NDArray[np.bool_]) -> tuple[Integers, Columns, Columns]:
-            rows = np.flatnonzero(where)
-            return rows, np.asfortranarray(counts[rows]), np.asfortranarray(phases[rows])
-
         for i, law in enumerate(self.laws):
             for j, k in np.argwhere(law.generator > 0):
-                rows, count, phase = select(phases[:, i] == j)
-                phase[:, i] = k
-                yield rows, count, phase, np.full(rows.size, law.generator[j, k]), LineEvent.INSIDE
-            rate = self.finishing(i)
-            rows, count, phase = select(rate > 0)
-            self._finish(i, count, phase)
-            event = (
-                LineEvent.ARRIVE if i == 0 else LineEvent.LEAVE if i == last else LineEvent.INSIDE
-            )
-            yield rows, count, phase, rate[rows], event
+                yield self._move(law.generator[j, k] * (phases[:, i] == j), i, LineEvent.INSIDE, k)
+            event = LineEvent.LEAVE if i == last else LineEvent.INSIDE
+            yield self._move(self.finishing(i), i, event if i else LineEvent.ARRIVE)
         if self.end_blocks:
-            rows, count, phase = select(rate > 0)
-            phase[:, last] = BLOCKED
-            yield rows, count, phase, rate[rows], LineEvent.BLOCK
-            rows, count, phase = select(phases[:, last] == BLOCKED)
-            self._finish(last, count, phase)
-            yield rows, count, phase, np.ones(rows.size), LineEvent.RELEASE
+            yield self._move(self.finishing(last), last, LineEvent.BLOCK, BLOCKED)
+            yield self._move(phases[:, last] == BLOCKED, last, LineEvent.RELEASE)
+
+    def _move(self, rates: NDArray, i: int, event: LineEvent, to: int | None = None) -> Move:
+        """At each state's rate, server ``i`` goes ``to`` another phase, or else it finishes."""
+        source = np.flatnonzero(rates)
+        rate = rates[source]
+        after = self._listed.table.take(source, axis=1)
+        count, phase = after.reshape(2, len(self.laws), -1)
+        if to is None:
+            self._finish(i, count, phase)
+        else:
+            phase[i] = to
+        # A state in which a service starts stands for one state for each phase that it may take.
+        for k in np.flatnonzero((phase == _FRESH).any(axis=1)).tolist():
+            alpha, row = self.laws[k].alpha, len(self.laws) + k
+            j: Any = alpha.argmax()
+            if alpha[j] < 1:
+                ways = np.where(after[row, :, None] == _FRESH, alpha, np.arange(alpha.size) == 0)
+                old, j = np.nonzero(ways)
+                source, rate, after = source[old], rate[old] * ways[old, j], after.take(old, axis=1)
+            after[row] = np.where(after[row] == _FRESH, j, after[row])
+        return Move(source, self._listed.index(after), rate, (event,))
 
     def _finish(self, i: int, count: Columns, phase: Columns) -> None:
-        """Change the states as server ``i`` finishes. A place that it frees passes upstream."""
-        leaves = np.ones(len(count), dtype=bool)
+        """Change some states, a column each, as server ``i`` finishes. Room passes upstream."""
+        leaves = np.ones(count.shape[1], dtype=bool)
         if i < len(self.capacities):
-            leaves = count[:, i + 1] < self.capacities[i]
-            phase[~leaves, i] = BLOCKED if i or self.source_waits else _FRESH
-            phase[count[:, i + 1] == 0, i + 1] = _FRESH
-            count[:, i + 1] += leaves
+            leaves = count[i + 1] < self.capacities[i]
+            phase[i][~leaves] = BLOCKED if i or self.source_waits else _FRESH
+            phase[i + 1][count[i + 1] == 0] = _FRESH
+            count[i + 1] += leaves
         for k in range(i, 0, -1):
-            refilled = leaves & (phase[:, k - 1] == BLOCKED)
-            count[:, k] -= leaves & ~refilled
-            phase[leaves, k] = np.where(count[leaves, k] > 0, _FRESH, IDLE)
+            refilled = leaves & (phase[k - 1] == BLOCKED)
+            count[k] -= leaves & ~refilled
+            phase[k][leaves] = np.where(count[k][leaves] > 0, _FRESH, IDLE)
             leaves = refilled
-        phase[leaves, 0] = _FRESH
-
-    def _fresh_starts(self, count: Columns, phase: Columns) -> tuple[Integers, Integers, Array]:
-        """Every way to give the fresh services a phase: the row, the state's key, the chance."""
-        fresh = phase == _FRESH
-        row, chance = np.arange(len(count)), np.ones(len(count))
-        keys = self._keys(count, np.where(fresh, 0, phase))
-        for i in np.flatnonzero(fresh.any(axis=0)).tolist():
-            alpha, starting = self.laws[i].alpha, fresh[row, i]
-            if alpha[0] < 1:
-                ways = np.where(starting[:, None], alpha, np.arange(alpha.size) == 0)
-                old, j = np.nonzero(ways)
-                row, chance = row[old], chance[old] * ways[old, j]
-                keys = keys[old] + j * self._weights[1][i]
-        return row, keys, chance
-
-    @cached_property
-    def _weights(self) -> tuple[Integers, Integers]:
-        """The place value of each count and phase in a state's key."""
-        columns = len(self.laws)
-        by_count, by_phase, value = np.zeros(columns, np.int64), np.zeros(columns, np.int64), 1
-        for i in [0, *range(columns - 1, 0, -1)]:
-            by_phase[i] = value
-            value *= self.laws[i].phases + 2
-            if i:
-                by_count[i] = value
-                value *= self.capacities[i - 1] + 1
-        return by_count, by_phase
-
-    def _keys(self, count: Columns, phase: Columns) -> Integers:
-        return count @ self._weights[0] + phase @ self._weights[1]
+        phase[0][leaves] = _FRESH
 
 
 def reachable(law: PhaseType) -> PhaseType:

@@ -10,7 +10,7 @@ from scipy import sparse
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType, as_phase_type
-from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
+from qlib.errors import ModelError, UnstableError, UnsupportedError
 from qlib.features import FEATURES, features
 from qlib.lines.chain import LineChain, reachable
 from qlib.lines.marginals import admission, line_state, marginal
@@ -43,13 +43,8 @@ def refusal(line: Line) -> str | None:
 def solve_line(line: Line, laws: Sequence[PhaseType], method: str) -> LineState:
     """Solve the chain of the whole line, with ``laws`` for its gaps and services."""
     chain, unlimited = whole_chain(line, laws), line.stations[0].capacity == math.inf
-    if effort(chain, unlimited) > 1:
-        size = level_size(chain) if unlimited else chain.size
-        raise TooLargeError(
-            f"The chain of {line.kendall} has {counted(size)} states"
-            f"{' for each length of the first queue' * unlimited}, too many to solve exactly. "
-            "Use method='windows' with a small width, 'decomposition' or 'simulation'."
-        )
+    remedy = "Use method='windows' with a small width, 'decomposition' or 'simulation'."
+    _check_effort(line, chain, unlimited, remedy)
     levels = None
     if unlimited:
         try:
@@ -95,11 +90,7 @@ def max_throughput(line: Line) -> float:
     cuts = [0, *(i for i in range(1, len(laws)) if capacities[i] == math.inf), len(laws)]
     parts = [_saturated(laws[a:b], capacities[a:b]) for a, b in pairwise(cuts)]
     for part in parts:
-        if effort(part) > 1:
-            raise TooLargeError(
-                f"The chain of {line.kendall} has {counted(part.size)} states, too many for "
-                f"max_throughput. {instead}"
-            )
+        _check_effort(line, part, False, instead)
     return min(map(_saturated_rate, parts))
 
 
@@ -179,16 +170,16 @@ def solve_unlimited(chain: LineChain, inflows: sparse.csr_array) -> tuple[Array,
 
 def level_blocks(chain: LineChain, inflows: sparse.csr_array) -> list[qbd.Level]:
     """The rates out of each level of a chain that is cut at ``CUT``."""
-    edges = np.searchsorted(chain.states[0][:, 1], np.arange(-1, CUT + 3))
-    spans, rates = [slice(a, b) for a, b in pairwise(edges)], inflows.T.tocsr()
-    return [
-        qbd.Level(*(rates[spans[n + 1], to] for to in spans[n : n + 3])) for n in range(CUT + 1)
-    ]
+    return list(qbd.split(inflows.T, chain.states[0][:, 1], range(CUT + 1)))
 
 
-def counted(size: int) -> str:
-    """A number of states as a message gives it. It may be too large for a float."""
-    return f"{size:,}" if size < 10**12 else f"about 10^{round(math.log10(size))}"
+def _check_effort(line: Line, chain: LineChain, unlimited: bool, remedy: str) -> None:
+    what = f"The chain of {line.kendall}"
+    if unlimited:
+        checks.size(what, level_size(chain), MAX_LEVEL, "states for each length of queue", remedy)
+    else:
+        checks.size(what, chain.size, MAX_STATES, "states", remedy)
+        checks.size(what, effort(chain) * MAX_STATES, MAX_STATES, "states' worth of work", remedy)
 
 
 def _moves_per_state(chain: LineChain) -> float:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from qlib.checks import Array
-from qlib.lines.chain import BLOCKED, Integers, LineChain
+from qlib.lines.chain import BLOCKED, LineChain
 from qlib.markov import qbd
+from qlib.markov.chains import Integers
 from qlib.models import Line
 from qlib.results import LineState
 

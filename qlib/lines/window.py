@@ -6,8 +6,9 @@ from scipy import sparse
 from qlib.checks import Array
 from qlib.errors import UnstableError
 from qlib.lines import exact
-from qlib.lines.chain import BLOCKED, Integers, LineChain, LineEvent
+from qlib.lines.chain import BLOCKED, LineChain
 from qlib.markov import qbd, sparse_chain
+from qlib.markov.chains import Integers, StateList
 
 #: Added to every probability, so that a rate given an unlikely state is never 0 / 0.
 _TINY = 1e-100
@@ -35,16 +36,17 @@ class Window:
         self._factors = np.ones(1 + left + 3 * right)
         self.arrive = self._factors[1 : 1 + left]
         self.leave, self.block, self.release = self._factors[1 + left :].reshape(3, right)
-        origin, target, rate, event = chain.transitions()
-        slot = 1 + left + (event.astype(int) - LineEvent.LEAVE) * right + self.right[origin]
-        slot = np.where(event == LineEvent.ARRIVE, 1 + self.left[origin], slot) * (
-            event != LineEvent.INSIDE
+        moves = chain.transitions()
+        moves = moves.take(np.lexsort((moves.source, moves.target)))
+        # A row for each ``LineEvent``: where its factor stands, in each state.
+        downstream = 1 + left + right * np.arange(3)[:, None] + self.right
+        slots = np.vstack([np.zeros_like(self.left), 1 + self.left, downstream])
+        self._rates = moves.weight
+        self._slots = slots[moves.factors[0], moves.source]
+        starts = np.searchsorted(moves.target, np.arange(chain.size + 1)).astype(np.int32)
+        self._inflows = sparse.csr_array(
+            (moves.weight.copy(), moves.source, starts), (chain.size,) * 2
         )
-        order = np.lexsort((origin, target))
-        self._rates, self._slots = rate[order], slot[order]
-        starts = np.searchsorted(target[order], np.arange(chain.size + 1))
-        structure = origin[order].astype(np.int32), starts.astype(np.int32)
-        self._inflows = sparse.csr_array((rate[order], *structure), shape=(chain.size,) * 2)
 
     def update(self) -> None:
         """Bring ``p`` towards the steady state of the present rates."""
@@ -92,8 +94,5 @@ class Window:
 def _shared(chain: LineChain, start: int, stop: int) -> Integers:
     """Number the states of the columns ``start`` to ``stop - 1``, and of being waited for."""
     count, phase = chain.states
-    keys = (phase[:, start - 1] == BLOCKED).astype(np.int64)
-    for i in range(start, stop):
-        keys = keys * (chain.capacities[i - 1] + 1) + count[:, i]
-        keys = keys * (chain.laws[i].phases + 2) + phase[:, i]
-    return np.unique(keys, return_inverse=True)[1]
+    shared = np.vstack([phase[:, start - 1] == BLOCKED, count.T[start:stop], phase.T[start:stop]])
+    return StateList(shared).index(shared)

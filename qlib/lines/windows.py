@@ -6,10 +6,11 @@ window cannot see, it takes from its neighbour, as rates that depend on the stat
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from qlib import checks
-from qlib.distributions import Exponential, as_phase_type
+from qlib.distributions import Exponential, PhaseType, as_phase_type
 from qlib.errors import ConvergenceError, TooLargeError
 from qlib.lines import exact
 from qlib.lines.chain import LineChain, reachable
@@ -29,26 +30,34 @@ def steady_state(line: Line, *, width: int | None = None) -> LineState:
     """The steady state of a line by windows of ``width`` stations: 3, or 2 if 3 is too large.
 
     A window as wide as the line gives the exact answer.
+
+    References
+    ----------
+    Brandwajn and Jow (1988), for the idea of overlapping windows.
     """
-    widths: list[int] = [3, 2] if width is None else [checks.whole("width", width, minimum=2)]
+    if width is not None:
+        width = checks.whole("width", width, minimum=2)
     gap = reachable(as_phase_type(line.gap, "arrival", "windows"))
     laws = [gap, *exact.fitted_services(line, "windows")]
-    unlimited = line.stations[0].capacity == math.inf
-    for width in widths:
-        chains = window_chains(exact.whole_chain(line, laws), width)
-        if len(chains) == 1 and exact.effort(chains[0], unlimited) <= 1:
-            state = exact.solve_line(line, laws, "windows")
-            return replace(state, iterations=1, details={"width": width, **state.details})
-        if len(chains) > 1 and _fits(chains, unlimited):
-            windows = [Window(chain, unlimited and not i) for i, chain in enumerate(chains)]
-            return _result(line, windows, settle(windows))
-    size = sum(chain.size for chain in chains)
-    level = f", {exact.counted(exact.level_size(chains[0]))} for each length of the first queue"
-    raise TooLargeError(
-        f"Windows of width {widths[-1]} on {line.kendall} have {exact.counted(size)} states"
-        f"{level * unlimited}, which is too many. Use {'a smaller width, or ' * (widths[-1] > 2)}"
-        "method='decomposition' or 'simulation'."
-    )
+    if width is None:
+        with suppress(TooLargeError):
+            return _solve(line, laws, 3)
+    return _solve(line, laws, width or 2)
+
+
+def _solve(line: Line, laws: Sequence[PhaseType], width: int) -> LineState:
+    chains = window_chains(exact.whole_chain(line, laws), width)
+    if len(chains) == 1:
+        state = exact.solve_line(line, laws, "windows")
+        return replace(state, iterations=1, details={"width": width, **state.details})
+    what = f"At width {width}, method='windows' on {line.kendall}"
+    remedy = f"Use {'a smaller width, or ' * (width > 2)}method='decomposition' or 'simulation'."
+    checks.size(what, sum(chain.size for chain in chains), MAX_STATES, "states", remedy)
+    if unlimited := line.stations[0].capacity == math.inf:
+        level = exact.level_size(chains[0])
+        checks.size(what, level, MAX_LEVEL, "states for each length of queue", remedy)
+    windows = [Window(chain, unlimited and not i) for i, chain in enumerate(chains)]
+    return _result(line, windows, settle(windows))
 
 
 def window_chains(whole: LineChain, width: int) -> list[LineChain]:
@@ -87,9 +96,3 @@ def _result(line: Line, windows: Sequence[Window], sweeps: int) -> LineState:
     flow = admission(line, first.chain, first.p)
     details = {"width": width, "states": sum(each.p.size for each in windows)}
     return line_state(line, stations, *flow, method="windows", iterations=sweeps, details=details)
-
-
-def _fits(chains: Sequence[LineChain], unlimited: bool) -> bool:
-    if unlimited and exact.level_size(chains[0]) > MAX_LEVEL:
-        return False
-    return sum(chain.size for chain in chains) <= MAX_STATES

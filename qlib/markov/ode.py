@@ -17,7 +17,7 @@ import scipy
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Schedule
-from qlib.errors import ConvergenceError, TooLargeError
+from qlib.errors import ConvergenceError
 from qlib.markov.tracks import Part, changes, track
 
 MAX_PIECES = 200_000
@@ -84,11 +84,10 @@ def pieces(
     ]
     breaks = [[part.start for part in parts] for parts in tracks]
     starts = np.unique(np.concatenate([shifts, *breaks]))
-    if starts.size > MAX_PIECES:
-        raise TooLargeError(
-            f"The rates or servers change {starts.size:,} times by time {end:g}, and the limit "
-            f"is {MAX_PIECES:,}. Use method='simulation', or end sooner."
-        )
+    remedy = "Use method='simulation', or end sooner."
+    checks.size(
+        f"Reaching time {end:g}", starts.size, MAX_PIECES, "changes of rates or servers", remedy
+    )
     columns: list[Any] = [starts.tolist(), [*starts[1:].tolist(), max(end, float(starts[-1]))]]
     beginnings: list[Any] = [shifts, *breaks]
     for items, begins in zip([staff, *tracks], beginnings, strict=True):
@@ -109,11 +108,9 @@ def steps(
     y: Array,
     start: float,
     stops: Array,
-    *,
-    solver: str = "LSODA",
     **options: Any,
 ) -> Iterator[tuple[float, Array, bool]]:
-    """Integrate smooth equations from ``start``, with one of SciPy's solvers and its options.
+    """Integrate smooth equations from ``start``, with SciPy's LSODA and its ``options``.
 
     Yields the time, the solution, and whether that time is one of ``stops``: at each of them, and
     at the end of each step of the solver.
@@ -127,9 +124,9 @@ def steps(
         return
     if due[-1] < 1e-140:  # LSODA squares the span to choose a first step
         options["first_step"] = due[-1]
-    begin = partial(getattr(scipy.integrate, solver), lambda s, y: derivative(start + s, y))
+    begin = partial(scipy.integrate.LSODA, lambda s, y: derivative(start + s, y))
     stepper = begin(0.0, y, due[-1], **options)
-    for count in range(1, MAX_STEPS if solver == "LSODA" else 100 * MAX_STEPS):
+    for count in range(1, MAX_STEPS):
         # A passing kink can leave LSODA taking tiny steps for good. A fresh start frees it.
         if count % 1000 == 0:
             stepper = begin(stepper.t, stepper.y, due[-1], **options)
@@ -159,8 +156,7 @@ def integrate(
 ) -> Iterator[Array]:
     """Solve ``y' = derivative(piece, t, y)`` through ``timeline``: the solution at each time.
 
-    ``options`` go to SciPy's LSODA (``rtol``, ``atol``, ``lband``, ``uband``), or to the solver
-    that ``solver`` names.
+    ``options`` go to SciPy's LSODA (``rtol``, ``atol``, ``lband``, ``uband``).
     """
     for piece, wanted in zip(timeline, share_out(timeline, times), strict=True):
         # A solver at rest takes long strides, and must not miss a rate that rises and falls back.

@@ -5,7 +5,7 @@ is rebuilt from the rates off it, so rounding errors do not grow from level to l
 is scaled on its own, so thousands of levels neither overflow nor underflow.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +15,9 @@ from scipy import linalg, sparse
 
 from qlib.checks import Array
 from qlib.errors import ConvergenceError, UnstableError
+
+#: Up to this many states a level, dense matrices are quicker to make and to use.
+DENSE = 150
 
 
 class Level(NamedTuple):
@@ -59,6 +62,24 @@ class Stationary:
         return values
 
 
+def split(matrix: sparse.sparray, level: NDArray[np.integer], wanted: range) -> Iterator[Level]:
+    """The ``wanted`` levels of a chain whose states are in order of ``level``."""
+    edges = np.searchsorted(level, np.arange(wanted.start - 1, wanted.stop + 2)).tolist()
+    rates = matrix.tocsr()
+    rates.sum_duplicates()
+    rows = rates.tocoo().row
+    for i in range(len(wanted)):
+        below, first, end, above = edges[i : i + 4]
+        if end - first > DENSE:
+            strip = rates[first:end, below:above]
+        else:
+            strip = np.zeros((end - first, above - below))
+            own = slice(rates.indptr[first], rates.indptr[end])
+            strip[rows[own] - first, rates.indices[own] - below] = rates.data[own]
+        first, end = first - below, end - below
+        yield Level(strip[:, :first], strip[:, first:end], strip[:, end:])
+
+
 def solve(levels: Iterable[Level], repeating: Level | None = None) -> Stationary:
     """The steady state of a chain with the given levels, counted from 0.
 
@@ -83,9 +104,7 @@ def solve(levels: Iterable[Level], repeating: Level | None = None) -> Stationary
             dense(repeating.local) + repeating.up @ passage, _row_sums(repeating.down)
         )
         ratio = level.up @ stay
-        if level.up is not repeating.up and not np.array_equal(
-            dense(level.up), dense(repeating.up)
-        ):
+        if not np.array_equal(dense(level.up), dense(repeating.up)):
             raise ValueError("The last of levels must go up at the rates of repeating.")
     return _descend(stationary(watched), descents, ratio)
 
@@ -187,12 +206,8 @@ def level_weights(log_ratios: Array) -> Array:
 
 def _powers(start: Array, matrix: Array, exponents: NDArray[np.int64]) -> Array:
     """The sum of ``start @ matrix**k`` for each of the increasing ``exponents``."""
-    squares, sums = [matrix], []
+    sums = []
     for gap in np.diff(exponents, prepend=0).tolist():
-        for bit in range(gap.bit_length()):
-            if bit == len(squares):
-                squares.append(squares[-1] @ squares[-1] if squares[-1].any() else squares[-1])
-            if gap >> bit & 1:
-                start = start @ squares[bit]
+        start = start @ np.linalg.matrix_power(matrix, gap)
         sums.append(start.sum())
     return np.array(sums)

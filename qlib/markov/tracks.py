@@ -51,6 +51,13 @@ class Part:
         x = 2 * (time - self.start) / (self.end - self.start) - 1
         return np.cos(_ORDERS * math.acos(max(-1.0, min(1.0, x)))) @ self.coefficients
 
+    def after(self, time: float, elapsed: Array) -> Array:
+        """The law at each ``time + elapsed``, one a row, with no digits lost to that sum."""
+        if self.steady:
+            return self.coefficients.repeat(elapsed.size, axis=0)
+        x = 2 * (time - self.start + elapsed) / (self.end - self.start) - 1
+        return np.cos(np.arccos(x.clip(-1, 1))[:, None] * _ORDERS) @ self.coefficients
+
 
 def flatten(law: PhaseType) -> Array:
     """The start vector, the exit rates and the rows of the sub-generator, end to end."""
@@ -81,10 +88,8 @@ def track(law: Any, start: float, times: Array, resolution: float | None = None)
         return [Part(start, end, read(times[-1:]))]
     count = SCAN[Poisson if isinstance(law, Poisson) else TimeVarying]
     count = count if resolution is None else math.ceil(min((end - start) / resolution, 1e18))
-    if count * (getattr(law, "phases", 1) + 1) ** 2 > 5e7:
-        raise TooLargeError(
-            f"Reading {law!r} at {count:,} times takes too much memory. Give a larger resolution."
-        )
+    numbers = count * (getattr(law, "phases", 1) + 1) ** 2
+    checks.size(f"Reading {law!r}", numbers, 5e7, "numbers in memory", "Give a larger resolution.")
     # An irrational offset keeps the grid out of step with a function that has a round period.
     grid = start + (end - start) * (np.arange(count) + 0.381966) / count
     grid = np.union1d(grid, [start, *times[:: 1 + times.size // count], end])

@@ -12,7 +12,7 @@ from scipy import integrate, linalg, stats
 
 import qlib as q
 from qlib.exact import forward
-from qlib.exact.forward.steps import Stepper
+from qlib.markov.stepping import Stepper
 
 M = q.Exponential(mean=1)
 H2 = q.HyperExponential([0.3, 0.7], [0.5, 3])

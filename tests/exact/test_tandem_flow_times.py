@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qlib as q
-from qlib.exact.customers import tandem
+from qlib.exact.customers import flow_times
 
 TABLES = pd.read_csv(Path(__file__).parents[2] / "notebooks/data/glassey_seshadri.csv")
 UNIT = q.Exponential(mean=1)
@@ -48,7 +48,7 @@ def test_unlimited_servers_add_one_service():
     first, second = q.Erlang(2, mean=1), q.fit_moments(3, 2)
     line = q.Line(q.Poisson(1), [q.Station(first), q.Station(second, math.inf)])
     alone = q.flow_times(q.Queue(q.Poisson(1), first), 20, "exact")
-    np.testing.assert_allclose(tandem.flow_times(line, 20, 0).variance, alone.variance + 18)
+    np.testing.assert_allclose(flow_times(line, 20, 0).variance, alone.variance + 18)
 
 
 @pytest.mark.parametrize("blocking", ["manufacturing", "communication"])
@@ -60,7 +60,7 @@ def test_blocking_against_simulation(blocking, room, servers, places, initial):
     first = q.Station(q.Erlang(2, mean=0.8), 1, room)
     second = q.Station(q.fit_moments(1.6, 2), servers, places)
     line = q.Line(q.Erlang(2, mean=0.7), [first, second], blocking)
-    result = tandem.flow_times(line, 8, initial)
+    result = flow_times(line, 8, initial)
     simulated = q.flow_times(line, 8, "simulation", initial, replications=30_000, seed=1)
     for name in ("mean", "variance"):
         error = np.abs(getattr(result, name) - getattr(simulated, name))

@@ -5,7 +5,7 @@ the chain, and the wait of the last customer in is a first-passage time (chapter
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qlib.checks import Array
-from qlib.distributions import PhaseType
-from qlib.markov import servers as pool
+from qlib.distributions import Exponential, PhaseType
+from qlib.exact.chain import QueueChain
+from qlib.exact.states import StateWindow
+from qlib.markov.chains import Integers, Move, Transitions
+from qlib.markov.tracks import flatten
 
 Mask = NDArray[np.bool_]
 
@@ -54,7 +57,7 @@ class EmbeddedChain:
 
     moves: sparse.csr_array
     admit: sparse.csr_array
-    level: NDArray[np.int64]
+    level: Integers
     waiting: Mask
     full: Mask
 
@@ -87,20 +90,25 @@ def station_chain(
     >>> station_chain(q.Erlang(2, mean=1), servers=2, top=3).level
     array([0, 1, 1, 2, 2, 2, 3, 3, 3])
     """
-    service, c = downhill(service), int(min(servers, top))
-    sizes = [pool.state_count(busy, service.phases) for busy in range(c + 1)]
-    level = np.repeat(np.arange(top + 1), np.pad(sizes, (0, top - c), mode="edge"))
-    within = [pool.phase_moves(busy, service.generator) for busy in range(c + 1)]
-    down = [pool.completions(busy + 1, service.exit_rates) for busy in range(c)]
-    up = [pool.starts(busy, service.alpha) for busy in range(c)]
-    # Above c the blocks repeat: a service that ends makes way for the head of the queue.
-    queued = sparse.eye_array(top - c)
-    within.append(sparse.kron(queued, within[-1], "coo"))
-    down.append(sparse.kron(queued, down[-1] @ up[-1], "coo"))
-    up.append(sparse.eye_array((top - c) * sizes[-1]))
-    n = level.size
-    moves = _diagonal(within, 0, 0, n) + _diagonal(down, 1, 0, n)
-    return EmbeddedChain(moves, _diagonal(up, 0, 1, n), level, level > servers, level == capacity)
+    # Levels with a queue are all alike, so only the first is listed, with its two neighbours.
+    listed = int(min(top, servers + 2))
+    window = StateWindow.of_levels(servers, service.phases, 0, listed)
+    # At the rate 1, the rates of arrivals are the chances of where an admission leads.
+    chain = QueueChain(window, flatten(downhill(service))[None], flatten(Exponential(rate=1))[None])
+    widths = np.bincount(chain.number)
+    level = np.repeat(np.arange(top + 1), np.pad(widths, (0, top - listed), mode="edge"))
+
+    def matrix(moves: Iterator[Move]) -> sparse.csr_array:
+        rates = Transitions.of(chain.size + 2, moves).matrix(chain.parameters)[: chain.size]
+        return (
+            _continued(rates[: -widths[-1]], widths[-1], level.size)
+            if top > listed
+            else rates[:, : chain.size]
+        )
+
+    moves, admit = matrix(chain.departures()), matrix(chain.arrivals())
+    moves -= sparse.diags_array(moves.sum(axis=1))
+    return EmbeddedChain(moves, admit, level, level > servers, level == capacity)
 
 
 class Gap:
@@ -125,50 +133,75 @@ class Gap:
     """
 
     def __init__(self, chain: EmbeddedChain, law: PhaseType) -> None:
-        self.chain, self.law = chain, downhill(law)
-        self.sweep = DownwardSweep(chain, self.law)
+        self.chain = chain
+        self.law = law = downhill(law)
+        again = law.generator + np.outer(law.exit_rates, law.alpha)
+        clocks = [(~chain.full, law.generator), (chain.full, again)]
+        self._sweep = LevelSweep(chain.moves, chain.level, clocks)
 
     def __call__(self, p: Array) -> Array:
-        times = self.sweep.forward(np.outer(p, self.law.alpha))
+        times = self._sweep.down(np.outer(p, self.law.alpha))
         return np.where(self.chain.full, 0.0, times @ self.law.exit_rates)
 
 
-class DownwardSweep:
-    """Solves ``x (Q ⊕ T) = -b`` from the top level down, a slab of levels at a time."""
+class LevelSweep:
+    """Linear equations in ``Q ⊕ T``, solved a slab of levels at a time. Q is ``moves``.
 
-    def __init__(self, chain: EmbeddedChain, law: PhaseType) -> None:
-        self.chain, self.law = chain, law
-        self.bounds = slab_bounds(chain.level, SLAB // law.phases)
-        self._slabs: dict[int, Any] = {}
+    Each of ``clocks`` is some states and the T that runs in them. Without any, T is 0.
+    """
+
+    def __init__(
+        self, moves: sparse.csr_array, level: Integers, clocks: Sequence[tuple[Mask, Array]] = ()
+    ) -> None:
+        self.moves = moves
+        self.clocks = clocks
+        self.phases = len(clocks[0][1]) if clocks else 1
+        bounds = [0]
+        while bounds[-1] < level.size:
+            last = level[min(bounds[-1] + SLAB // self.phases, level.size - 1)]
+            bounds.append(int(np.searchsorted(level, last, side="right")))
+        self.slabs = list(itertools.pairwise(bounds))
+        self._prepared: dict[int, Any] = {}
         self._factors: dict[bytes, Any] = {}
 
-    def forward(self, b: Array) -> Array:
-        """The solution, states by phases. It takes the place of ``b``."""
-        for i in reversed(range(len(self.bounds) - 1)):
-            start, stop = self.bounds[i : i + 2]
+    def down(self, b: Array) -> Array:
+        """The x, states by phases, with ``x (Q ⊕ T) = -b``. It takes the place of ``b``."""
+        for start, stop in reversed(self.slabs):
             if b[start:stop].max() < NEGLIGIBLE:
                 b[start:stop] = 0
                 continue
-            factors, below = self._slabs.get(i) or self._prepare(i)
+            factors, below = self._prepared.get(start) or self._prepare(start, stop)
             # The tiny term keeps clear of subnormal numbers, which are very slow.
             b[start:stop] = factors.solve(b[start:stop].ravel() + 1e-150).reshape(stop - start, -1)
-            if i:
-                b[self.bounds[i - 1] : start] += below @ b[start:stop]
+            b[start - below.shape[0] : start] += below @ b[start:stop]
         return b
 
-    def _prepare(self, i: int) -> Any:
-        start, stop = self.bounds[i : i + 2]
-        rows, full, law = self.chain.moves[start:stop], self.chain.full[start:stop], self.law
-        own, below = rows[:, start:stop], rows[:, self.bounds[max(i - 1, 0)] : start]
-        key = fingerprint(own) + full.tobytes()
+    def up(self, b: Array) -> Array:
+        """The x with ``Q x = -b``, where there are no clocks."""
+        x = np.zeros(b.size)
+        for start, stop in self.slabs:
+            factors, below = self._prepared.get(start) or self._prepare(start, stop)
+            known = x[start - below.shape[0] : start] @ below
+            x[start:stop] = factors.solve(b[start:stop] + known, "T")
+        return x
+
+    def _prepare(self, start: int, stop: int) -> Any:
+        """The LU factors of a slab, and the rates into the states just below it."""
+        rows = self.moves[start:stop]
+        own = rows[:, start:stop]
+        # Levels that repeat are factorised once.
+        parts = own.data, own.indices, own.indptr, *(each[start:stop] for each, _ in self.clocks)
+        key = b"".join(part.tobytes() for part in parts)
         if key not in self._factors:
-            again = law.generator + np.outer(law.exit_rates, law.alpha)
-            joint = sparse.kron(own, sparse.eye_array(law.phases), "csr")
-            for states, rates in ((~full, law.generator), (full, again)):
-                joint += sparse.kron(sparse.diags_array(states.astype(float)), rates, "csr")
-            self._factors[key] = factorise(-joint.T, ordered=not sparse.triu(own, 1).nnz)
-        self._slabs[i] = self._factors[key], below.T.tocsr()
-        return self._slabs[i]
+            joint = sparse.kron(own, sparse.eye_array(self.phases), "csr")
+            for states, rates in self.clocks:
+                joint += sparse.kron(sparse.diags_array(1.0 * states[start:stop]), rates, "csr")
+            order = "MMD_AT_PLUS_A" if sparse.triu(own, 1).nnz else "NATURAL"
+            # A sub-generator needs no pivoting.
+            self._factors[key] = splu(-joint.T, order, diag_pivot_thresh=0, relax=1, panel_size=1)
+        below = rows[:, rows.indices.min(initial=start) : start]
+        self._prepared[start] = self._factors[key], below.T.tocsr()
+        return self._prepared[start]
 
 
 def arrival_states(chain: EmbeddedChain, gap: PhaseType, initial: int = 0) -> Iterator[Array]:
@@ -221,37 +254,12 @@ def wait_moments(chain: EmbeddedChain) -> Array:
     array([[0., 0., 1.],
            [0., 0., 2.]])
     """
-    moments, known = np.zeros((2, chain.level.size)), {}
-    states = np.flatnonzero(chain.waiting)
-    moves = chain.moves[states]
-    for start, stop in itertools.pairwise(slab_bounds(chain.level[states], SLAB)):
-        rows, slab = moves[start:stop], states[start:stop]
-        own = rows[:, slab]
-        if (key := fingerprint(own)) not in known:
-            known[key] = factorise(-own, ordered=not sparse.triu(own, 1).nnz)
-        moments[0, slab] = known[key].solve(1 + rows @ moments[0])
-        moments[1, slab] = known[key].solve(2 * moments[0, slab] + rows @ moments[1])
+    waiting = np.flatnonzero(chain.waiting)
+    sweep = LevelSweep(chain.moves[waiting][:, waiting], chain.level[waiting])
+    moments = np.zeros((2, chain.level.size))
+    moments[0, waiting] = sweep.up(np.ones(waiting.size))
+    moments[1, waiting] = sweep.up(2 * moments[0, waiting])
     return moments
-
-
-def slab_bounds(level: NDArray[np.int64], size: int) -> list[int]:
-    """Where to cut the states into runs of whole levels, each of about ``size`` states or more."""
-    bounds = [0]
-    while bounds[-1] < level.size:
-        last = level[min(bounds[-1] + max(size, 1), level.size) - 1]
-        bounds.append(int(np.searchsorted(level, last, side="right")))
-    return bounds
-
-
-def factorise(matrix: Any, *, ordered: bool) -> Any:
-    """LU factors of minus a sub-generator, which needs no pivoting."""
-    order = "NATURAL" if ordered else "MMD_AT_PLUS_A"
-    return splu(matrix.tocsc(), order, diag_pivot_thresh=0, relax=1, panel_size=1)
-
-
-def fingerprint(matrix: sparse.csr_array) -> bytes:
-    """Equal for equal matrices, so that the levels that repeat are factorised once."""
-    return matrix.data.tobytes() + matrix.indices.tobytes() + matrix.indptr.tobytes()
 
 
 def _backlog(chain: EmbeddedChain, initial: int) -> Array:
@@ -266,7 +274,12 @@ def _backlog(chain: EmbeddedChain, initial: int) -> Array:
     return p.toarray()[0]
 
 
-def _diagonal(blocks: list[Any], row: int, column: int, size: int) -> sparse.csr_array:
-    """A square matrix with ``blocks`` corner to corner, starting at ``row`` and ``column``."""
-    joined = sparse.block_diag(blocks, "coo")
-    return sparse.csr_array((joined.data, (joined.row + row, joined.col + column)), (size, size))
+def _continued(rows: sparse.csr_array, width: int, size: int) -> sparse.csr_array:
+    """A square matrix that repeats the last ``width`` of ``rows``, further right each time."""
+    last = rows[-width:]
+    shifts = np.arange(width, size - rows.shape[0] + 1, width, dtype=np.int32)[:, None]
+    data = np.append(rows.data, np.tile(last.data, shifts.size))
+    columns = np.append(rows.indices, last.indices + shifts)
+    lengths = np.append(np.diff(rows.indptr), np.tile(np.diff(last.indptr), shifts.size))
+    starts = np.cumsum(np.append(0, lengths), dtype=np.int32)
+    return sparse.csr_array((data, columns, starts), (size, size + width))[:, :size]

@@ -5,19 +5,18 @@ a whole number of ticks, and its law is a table that serves every time and every
 """
 
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy
 from scipy import sparse
 
+from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType
-from qlib.errors import TooLargeError
 from qlib.exact.customers.chain import EmbeddedChain, arrival_states
 from qlib.markov.flows import repeat_last
 
@@ -76,15 +75,17 @@ class ExactFlowLaw:
         states, rows = moves.shape[0] + self.service.phases, self.mean.size
         work = min(ticks, 3 * rate * longest_wait) * states * (rows + 100)
         if ticks * max(rows, 200) < MAX_TABLE and work < 1e12:
-            tables = [wait_ticks(moves, rate, laws) for laws in self._laws(chain)]
-            return TickSurvival(rate, add_service(tables, self.service, rate))
-        if states * max(rows, 5000) < MAX_TABLE:
-            laws = np.concatenate(list(self._laws(chain)))
-            return StiffSurvival(moves, self.service, laws, 100 * ticks / rate)
-        raise TooLargeError(
-            f"The exact distributions need {ticks:.2g} steps through {states:,} states for each "
-            f"of {rows:,} customers. Ask for fewer customers, or use method='simulation'."
-        )
+            from qlib.markov.uniformisation import at_times, staying  # moments need no Numba
+
+            own = sparse.csr_array(self.service.generator)
+            serving = staying(own, rate, self.service.alpha[None], TAIL / 100)[0]
+            table = add_service([staying(moves, rate, p, TAIL) for p in self._laws(chain)], serving)
+            return partial(at_times, table, rate)
+        what = f"Finding the exact distributions over {ticks:.2g} steps"
+        remedy = "Ask for fewer customers, or use method='simulation'."
+        checks.size(what, states * max(rows, 5000), MAX_TABLE, "numbers in memory", remedy)
+        laws = np.concatenate(list(self._laws(chain)))
+        return StiffSurvival(moves, self.service, laws, 100 * ticks / rate)
 
     def _laws(self, chain: EmbeddedChain) -> Iterator[Array]:
         """The chance of each waiting state on admission, for as many customers as fit at once."""
@@ -94,27 +95,8 @@ class ExactFlowLaw:
             yield np.array(some)
 
 
-def wait_ticks(moves: sparse.csr_array, rate: float, laws: Array) -> Array:
-    """The chance of still waiting after 0, 1, 2, ... ticks, for each row of ``laws``."""
-    jump = sparse.eye_array(moves.shape[0], format="csr") + moves / rate
-    alive, recent = np.ones(moves.shape[0]), np.empty((32, moves.shape[0]))
-    parts: list[Array] = []
-    while not parts or parts[-1][:, -1].max() > TAIL:
-        for row in recent:
-            row[:], alive = alive, jump @ alive
-        alive[alive < 1e-100] = 0
-        parts.append(laws @ recent.T)
-    return np.hstack(parts)
-
-
-def add_service(waits: list[Array], service: PhaseType, rate: float) -> Array:
-    """From tables of the chance of still waiting to one of the chance of still being present."""
-    jump = np.eye(service.phases) + service.generator / rate
-    phases = service.alpha[None, :]
-    while phases[-1].sum() > TAIL:
-        phases, jump = np.vstack([phases, phases @ jump]), jump @ jump
-    serving = phases.sum(axis=1)
-    serving = serving[serving > TAIL / 100]
+def add_service(waits: list[Array], serving: Array) -> Array:
+    """From the chances of still waiting and of still being served, those of still being present."""
     length = serving.size + max(table.shape[1] for table in waits)
     size = scipy.fft.next_fast_len(length, real=True)
     ends = scipy.fft.rfft(-np.diff(serving, prepend=1.0, append=0.0), size)
@@ -124,25 +106,6 @@ def add_service(waits: list[Array], service: PhaseType, rate: float) -> Array:
     present[:, : serving.size] += serving
     present[:, -1] = 0
     return present
-
-
-@dataclass(frozen=True, eq=False)
-class TickSurvival:
-    """Survival functions as Poisson mixtures of a table: customers by ticks."""
-
-    rate: float
-    table: Array
-
-    def __call__(self, times: Array, rows: Any) -> Array:
-        last = self.table.shape[1] - 1
-        mean = np.clip(times, 1e-300 / self.rate, (2 * last + 200) / self.rate)[:, None] * self.rate
-        reach = int(9 * math.sqrt(mean.max())) + 20
-        ticks = np.maximum(mean.astype(int) - reach, 0) + np.arange(2 * reach)
-        # Ratios of neighbouring terms keep the digits that a difference of factorials would lose.
-        logs = np.cumsum(np.log(mean / np.maximum(ticks, 1)), axis=1)
-        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        values = self.table[rows[:, None], np.minimum(ticks, last)]
-        return (values * weights).sum(axis=1) / weights.sum(axis=1)
 
 
 class StiffSurvival:

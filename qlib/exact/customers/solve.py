@@ -1,103 +1,72 @@
-"""Exact flow times of a Ph/Ph/c queue, from the chain embedded at arrivals (chapter 6)."""
+"""Exact flow times of a queue or of two stations, from the chain embedded at arrivals."""
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
+from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import PhaseType
 from qlib.exact.customers.chain import EmbeddedChain, arrival_states, station_chain, wait_moments
 from qlib.exact.customers.law import ExactFlowLaw
-from qlib.exact.customers.size import ChainSize, check_size, likely_top, station_size
+from qlib.exact.customers.size import chain_cost, likely_top
+from qlib.exact.customers.tandem import tandem_chain
 from qlib.markov.flows import repeat_last, without_waiting
-from qlib.models import Queue
+from qlib.models import Line, Queue, stations_of
 from qlib.results import FlowTimes
 
 #: The chain is cut at a level that no customer reaches with a greater chance than this.
 OVERFLOW = 1e-14
+#: The most matrix entries to store, about 2 GB with their indices and copies.
+MAX_ENTRIES = 5e7
+#: The longest run to start, by the estimate.
+MAX_SECONDS = 120
 
 
-@dataclass(frozen=True)
-class ChainRecipe:
-    """A model as the exact method sees it: a chain for each cut, and what each would cost.
-
-    Attributes
-    ----------
-    chain, size
-        From the most customers present to the chain, and to an estimate of its size.
-    gap, service
-        The gap between arrivals, and the service that follows the wait.
-    top, limit
-        The first cut to try, and the most customers that can ever be present.
-    instead
-        The methods to name if the chain is too large.
-    """
-
-    chain: Callable[[int], EmbeddedChain]
-    size: Callable[[int], ChainSize]
-    gap: PhaseType
-    service: PhaseType
-    top: int
-    limit: int
-    instead: str
+def refusal(model: Queue | Line) -> str | None:
+    """What this method cannot take."""
+    stations = stations_of(model)
+    if len(stations) > 2:
+        return "more than two stations"
+    if len(stations) == 2 and stations[0].servers > 1:
+        return "several servers at the first of two stations"
+    return None
 
 
-def flow_times(model: Queue, customers: int, initial: int) -> FlowTimes:
-    """The exact flow time of each customer of a queue with phase-type gaps and services.
+def flow_times(model: Queue | Line, customers: int, initial: int) -> FlowTimes:
+    """The exact flow time of each customer, with phase-type gaps and services (chapter 6).
+
+    The chain's cut is raised until nobody reaches it.
 
     Examples
     --------
     >>> shop = q.Queue(q.Poisson(3.6), q.Erlang(2, mean=1), servers=4)
     >>> q.flow_times(shop, 200, method="exact", initial=10).mean[[0, -1]].round(3)
     array([2.937, 2.424])
+    >>> cut, sew = q.Station(q.Exponential(mean=1)), q.Station(q.Exponential(mean=2), servers=2)
+    >>> q.flow_times(q.Line(q.Poisson(0.5), [cut, sew]), 200, "exact").mean[[0, -1]].round(4)
+    array([3.    , 4.6667])
     """
-    if _nobody_waits(model, customers, initial):
-        return without_waiting("exact", model.service, customers)
-    return solve(queue_problem(model, customers, initial), customers, initial)
-
-
-def seconds(model: Queue, customers: int, initial: int) -> float:
-    """A rough estimate of the time that ``flow_times`` would take."""
-    if _nobody_waits(model, customers, initial):
-        return 0.0
-    problem = queue_problem(model, customers, initial)
-    return problem.size(problem.top).seconds
-
-
-def queue_problem(model: Queue, customers: int, initial: int) -> ChainRecipe:
-    """The chains of one station."""
-    limit = int(min(model.capacity, initial + customers))
-    top = min(limit, initial + likely_top(model.gap, model, customers))
-    instead = "'particles' or 'simulation'" if model.servers > 1 else "'lattice' or 'simulation'"
-    return ChainRecipe(
-        partial(station_chain, model.service, model.servers, capacity=model.capacity),
-        partial(station_size, model.gap, model, customers, initial),
-        model.gap,
-        model.service,
-        top,
-        limit,
-        instead if model.capacity == math.inf else "'simulation'",
-    )
-
-
-def solve(problem: ChainRecipe, customers: int, initial: int) -> FlowTimes:
-    """Follow the customers through the chain, raising its cut until nobody reaches it."""
-    top = problem.top
+    service = stations_of(model)[-1].service
+    top, limit = _cuts(model, customers, initial)
+    if _nobody_waits(model, limit):
+        return without_waiting("exact", service, customers)
     while True:
-        check_size(problem.size(top), problem.instead)
-        chain = problem.chain(top)
-        waits = follow(chain, problem, customers, initial)
-        if waits is not None:
+        cost = chain_cost(model, customers, initial, top)
+        check = partial(checks.size, "The exact chain", remedy=_remedy(model))
+        check(cost.entries, MAX_ENTRIES, "matrix entries")
+        check(cost.seconds, MAX_SECONDS, "seconds by estimate")
+        chain = _chain(model, top)
+        laws = itertools.islice(arrival_states(chain, model.gap, initial), customers)
+        if (waits := _waits(chain, laws, limit)) is not None:
             break
-        top = min(problem.limit, 2 * top)
-    mean = waits[:, 0] + problem.service.mean()
-    variance = waits[:, 1] - waits[:, 0] ** 2 + problem.service.variance()
-    build = partial(problem.chain, top)
-    law = ExactFlowLaw(build, problem.gap, problem.service, initial, mean, variance, customers)
+        top = min(limit, 2 * top)
+    mean = waits[:, 0] + service.mean()
+    variance = waits[:, 1] - waits[:, 0] ** 2 + service.variance()
+    build = partial(_chain, model, top)
+    law = ExactFlowLaw(build, model.gap, service, initial, mean, variance, customers)
     return FlowTimes(
         method="exact",
         mean=repeat_last(mean, customers),
@@ -108,18 +77,47 @@ def solve(problem: ChainRecipe, customers: int, initial: int) -> FlowTimes:
     )
 
 
-def follow(
-    chain: EmbeddedChain, problem: ChainRecipe, customers: int, initial: int
-) -> Array | None:
-    """Two moments of each wait until the waits settle, or ``None`` if the chain is cut too low."""
+def seconds(model: Queue | Line, customers: int, initial: int) -> float:
+    """Roughly how long ``flow_times`` would take. It is infinite if memory would run out."""
+    top, limit = _cuts(model, customers, initial)
+    if _nobody_waits(model, limit):
+        return 0.0
+    cost = chain_cost(model, customers, initial, top)
+    return cost.seconds if cost.entries <= MAX_ENTRIES else math.inf
+
+
+def _cuts(model: Queue | Line, customers: int, initial: int) -> tuple[int, int]:
+    """The first cut to try, and the most customers that can ever be present."""
+    stations = stations_of(model)
+    limit = int(min(sum(each.capacity for each in stations), initial + customers))
+    *lower, highest = sorted(likely_top(model.gap, each, customers) for each in stations)
+    return min(limit, initial + highest + sum(lower) // 4), limit
+
+
+def _nobody_waits(model: Queue | Line, limit: int) -> bool:
+    first, *others = stations_of(model)
+    return not others and first.servers >= limit
+
+
+def _chain(model: Queue | Line, top: int) -> EmbeddedChain:
+    first, *others = stations_of(model)
+    if isinstance(model, Line) and others:
+        return tandem_chain(model, top)
+    return station_chain(first.service, first.servers, top, first.capacity)
+
+
+def _waits(chain: EmbeddedChain, laws: Iterator[Array], limit: int) -> Array | None:
+    """Two moments of the wait under each of ``laws``, or ``None`` if the chain is cut too low."""
     moments, waits, top = wait_moments(chain), [], chain.level[-1]
-    edge = np.searchsorted(chain.level, top) if top < problem.limit else chain.level.size
-    for p in itertools.islice(arrival_states(chain, problem.gap, initial), customers):
+    edge = np.searchsorted(chain.level, top) if top < limit else chain.level.size
+    for p in laws:
         if p[edge:].sum() > OVERFLOW:
             return None
         waits.append(moments @ p)
     return np.array(waits)
 
 
-def _nobody_waits(model: Queue, customers: int, initial: int) -> bool:
-    return model.servers >= min(model.capacity, initial + customers)
+def _remedy(model: Queue | Line) -> str:
+    if isinstance(model, Line) or model.capacity < math.inf:
+        return "Use method='simulation'."
+    return f"Use method={'particles' if model.servers > 1 else 'lattice'!r} or 'simulation'."

@@ -1,7 +1,7 @@
 """``transient(method="exact")``: the forward equations of Ph(t)/Ph(t)/c(t)/K+M (chapter 7)."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qlib.distributions import Poisson, StateDependent, TimeVarying
 from qlib.errors import ConvergenceError
 from qlib.exact import steady
 from qlib.exact.forward.legs import ForwardSolver, in_time, law_with
-from qlib.exact.forward.states import Snapshot
+from qlib.exact.forward.snapshot import Snapshot
 from qlib.exact.forward.waits import service_level
 from qlib.markov import ode
 from qlib.models import Queue
@@ -79,8 +79,7 @@ def start(queue: Queue, initial: int = 0) -> Snapshot:
     elif isinstance(gap, TimeVarying):
         gap = gap.at(0.0)
     alpha = np.ones(1) if isinstance(gap, Poisson) else gap.alpha
-    nobody = np.zeros(1, dtype=np.int64)
-    return Snapshot(0.0, nobody, nobody, nobody + initial, alpha[None])
+    return Snapshot(0.0, np.array([[initial], [0], [0]]), alpha[None])
 
 
 def advance(
@@ -131,7 +130,12 @@ def advance(
             f"method='exact' lost a probability of {solver.last.lost:.2g} to truncation, above "
             f"its bound of {MAX_LOST:g}. End sooner, or use method='simulation'."
         )
-    levels = _LaterServiceLevel(queue, state, timeline, times, kept, budget, resolution)
+    states = (
+        kept.copy
+        if size <= _KEPT
+        else partial(_solved_again, queue, state, timeline, times, budget)
+    )
+    levels = partial(service_level, queue, times, states, budget=budget, resolution=resolution)
     result = Transient(
         method="exact",
         time=times,
@@ -152,22 +156,7 @@ def measures(state: Snapshot, servers: float, capacity: float) -> tuple[float, .
     return mean, p @ (number - mean) ** 2, *(p @ event for event in events)
 
 
-@dataclass(frozen=True)
-class _LaterServiceLevel:
-    """The service level of a run, worked out when it is asked for."""
-
-    queue: Queue
-    first: Snapshot
-    timeline: list[ode.Piece]
-    times: Array
-    kept: list[Snapshot]
-    budget: float
-    resolution: float | None
-
-    def __call__(self, within: float) -> Array:
-        states: Iterable[Snapshot] = self.kept
-        if len(self.kept) < self.times.size:
-            states = ForwardSolver(self.queue, self.budget).run(
-                self.first, self.timeline, self.times
-            )
-        return service_level(self.queue, self.times, states, within, self.budget, self.resolution)
+def _solved_again(
+    queue: Queue, first: Snapshot, timeline: list[ode.Piece], times: Array, budget: float
+) -> Iterator[Snapshot]:
+    return ForwardSolver(queue, budget).run(first, timeline, times)

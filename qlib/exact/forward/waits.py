@@ -4,15 +4,16 @@ Those who come later do not matter, so the customer starts at the first moment a
 queue with its arrivals switched off has a free server.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
 from qlib.checks import Array
-from qlib.exact.forward.legs import ForwardSolver, started
-from qlib.exact.forward.states import Snapshot
+from qlib.exact.chain import STARTED
+from qlib.exact.forward.legs import ForwardSolver
+from qlib.exact.forward.snapshot import Snapshot
 from qlib.markov import ode
 from qlib.models import Queue
 
@@ -23,12 +24,12 @@ _BATCH = 2_000_000
 def service_level(
     queue: Queue,
     times: Array,
-    states: Iterable[Snapshot],
+    states: Callable[[], Iterable[Snapshot]],
     within: float,
     budget: float,
     resolution: float | None,
 ) -> Array:
-    """The service level at each of ``times``, from the state of ``queue`` then."""
+    """The service level at each of ``times``, from the ``states()`` of ``queue`` then."""
     # A shift that starts just as the limit runs out counts, whatever the rounding.
     deadlines = (times + within) * (1 + 1e-15 * (within > 0))
     timeline = ode.pieces(None, queue.service, queue.servers, deadlines, times[0], resolution)
@@ -37,7 +38,7 @@ def service_level(
         for at in (times, deadlines)
     )
     solver, levels = ForwardSolver(queue, budget, arrivals=False), np.zeros(times.size)
-    for group in _batches(zip(first, last, strict=True), states):
+    for group in _batches(zip(first, last, strict=True), states()):
         ahead = timeline[first[group[0][0]] : last[group[0][0]] + 1]
         waiting = {}
         for i, state in group:
@@ -79,18 +80,19 @@ def _together(
     solver: ForwardSolver, states: list[Snapshot], piece: ode.Piece, within: float
 ) -> list[float]:
     """Under constant rates one backward solution serves all ``states``. Empty if it is too slow."""
-    busy = np.concatenate([state.busy for state in states])
-    waiting = np.concatenate([state.waiting for state in states])
-    every = replace(states[0], busy=busy, waiting=waiting)
+    every = replace(states[0], states=np.hstack([state.states for state in states]))
+    waiting, busy, _ = every.states
     # The margin reaches down to a free server, so that nothing can leak.
     margin = int(busy.max() + waiting.max())
     if (waiting.max() + 1) * (busy.max() - piece.servers + 1) > 20 * busy.size + 10_000:
         return []
-    stepper = solver.stepper(every, piece, 2 * margin + 2)
+    chain, stepper = solver.prepare(every, piece, 2 * margin + 2)
     if stepper.explicit_cost(within) > len(states) * min(stepper.implicit_cost(), 1.0):
         return []
-    chance, index = stepper.backward(started(stepper.chain), within), stepper.chain.window.index
-    return [float(chance[index(s.busy, s.row, s.waiting)] @ s.mass[:, 0]) for s in states]
+    started = np.zeros(chain.transitions.size)
+    started[STARTED] = 1.0
+    chance = stepper.backward(started, within)
+    return [float(chance[chain.window.states.index(s.states)] @ s.mass[:, 0]) for s in states]
 
 
 def _alone(

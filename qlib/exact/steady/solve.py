@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Exponential, PhaseType
 from qlib.errors import TooLargeError
@@ -22,8 +23,8 @@ from qlib.markov.ladder import (
 from qlib.models import Queue
 from qlib.results import SteadyState
 
-#: The most work that is accepted, in seconds of one ordinary core, and the most memory in bytes.
-MAX_SECONDS, MAX_BYTES = 120.0, 2e9
+#: The most work that is accepted, in seconds of one ordinary core, and the most memory.
+MAX_SECONDS, MAX_GIGABYTES = 120.0, 2.0
 #: Up to this work, levels are kept even if negligibly likely, so tiny chances keep their digits.
 CHEAP_SECONDS = 0.5
 
@@ -101,8 +102,14 @@ def _solve(ladder: Ladder) -> LevelFlows:
 
 
 def _solve_to(ladder: Ladder, top: int, repeating: bool = False) -> LevelFlows:
-    if _seconds(ladder, top, repeating) > MAX_SECONDS:
-        raise _too_large(ladder, top)
+    if top > MAX_LEVELS:
+        raise ladder.too_long()
+    what = f"The exact chain of {ladder.queue.kendall}, of {top + 1:,} levels,"
+    reducible = ladder.queue.servers < math.inf and not ladder.abandon_rate
+    remedy = "Use method=" + "'reduced' or " * reducible + "'simulation'."
+    seconds, gigabytes = _cost(ladder, top, repeating)
+    checks.size(what, gigabytes, MAX_GIGABYTES, "GB", remedy)
+    checks.size(what, seconds, MAX_SECONDS, "seconds by estimate", remedy)
     gap, service = ladder.laws(0)
     if gap.phases * service.phases > 1:
         return solve_chain(ladder, top, repeating)
@@ -112,33 +119,23 @@ def _solve_to(ladder: Ladder, top: int, repeating: bool = False) -> LevelFlows:
 
 
 def _seconds(ladder: Ladder, top: float, repeating: bool) -> float:
-    """The work of inverting one matrix a level, and of cyclic reduction for those that repeat."""
     if top > MAX_LEVELS:
         return math.inf
+    seconds, gigabytes = _cost(ladder, int(top), repeating)
+    return seconds if gigabytes <= MAX_GIGABYTES else math.inf
+
+
+def _cost(ladder: Ladder, top: int, repeating: bool) -> tuple[float, float]:
+    """The seconds and gigabytes to invert a matrix a level, and to reduce those that repeat."""
     gap, service = ladder.laws(0)
     evaluating = 1e-4 * top * ladder.dependent
     if gap.phases * service.phases == 1:
-        return 1e-7 * top + evaluating
-    d = np.minimum(level_sizes(ladder, int(top)), 1e9)
-    if 8 * (d @ d + (14 if repeating else 5) * d[-1] ** 2) > MAX_BYTES:
-        return math.inf
-    built = top if ladder.dependent else min(top, ladder.servers)
-    building = built * (1e-3 if service.phases > 1 else 5e-5)
+        return 1e-7 * top + evaluating, 0.0
+    d = np.minimum(level_sizes(ladder, top), 1e12)
+    building = 1e-3 * min(top, ladder.servers) * (service.phases > 1)
     solving = np.sum(6e-5 + 2.5e-8 * d**2 + 6e-11 * d**3) + repeating * 2.5e-9 * d[-1] ** 3
-    return float(evaluating + building + solving)
-
-
-def _too_large(ladder: Ladder, top: int) -> TooLargeError:
-    if top > MAX_LEVELS:
-        return ladder.too_long()
-    others = "'simulation'"
-    if ladder.queue.servers < math.inf and not ladder.abandon_rate:
-        others = "'reduced' or " + others
-    return TooLargeError(
-        f"The exact chain of {ladder.queue.kendall} needs {top + 1:,} levels of up to "
-        f"{min(level_sizes(ladder, top)[-1], 1e300):.3g} states, which would take more than "
-        f"{MAX_SECONDS:g} seconds or {MAX_BYTES / 1e9:g} GB. Use method={others}."
-    )
+    numbers = d @ d + (14 if repeating else 5) * d[-1] ** 2
+    return float(evaluating + building + solving), 8e-9 * numbers
 
 
 def _is_self_service(model: Queue) -> bool:
