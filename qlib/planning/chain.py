@@ -53,14 +53,6 @@ class ExactLevels(Levels):
         timed = any(isinstance(law, TimeVarying) for law in (day.queue.arrival, day.queue.service))
         self._resolution = day.horizon / SCAN[TimeVarying if timed else Poisson]
 
-    def drafts(self) -> list[Levels]:
-        """Constant rates are several times quicker to solve than a function of time."""
-        day = self.day
-        if not day.smooth:
-            return []
-        queue = replace(day.queue, arrival=Poisson(day.stepped(6)))
-        return [ExactLevels(Day(queue, day.horizon, day.interval, day.within, day.initial))]
-
     def run(self, state: Any, plan: Counts, k: int) -> tuple[float, float, Any]:
         day = self.day
         queue = replace(day.queue, servers=Schedule(day.edges[:-1], plan))
