@@ -103,7 +103,8 @@ class QueueChain:
 
         def one_server(j: Integers, allowed: Any) -> tuple[Any, ...]:
             """Each state with a server in a phase of ``j``, seen as that server and the others."""
-            pool, waiting = np.repeat(pools[allowed], j.size), np.repeat(queues[allowed], j.size)
+            pool = np.repeat(pools[allowed], j.size)
+            waiting = np.repeat(queues[allowed], j.size)
             pair = np.arange(pool.size) % j.size
             source = waiting, others[pool] + 1, more[pool, j[pair]]
             number = others[pool] + 1 + waiting

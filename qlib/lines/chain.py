@@ -70,7 +70,8 @@ class LineChain:
     @cached_property
     def _listed(self) -> StateList:
         own = [BLOCKED] * self.source_waits + list(range(self.laws[0].phases))
-        count, phase = np.ones((len(own), 1), np.int32), np.array(own, np.int32)[:, None]
+        count = np.ones((len(own), 1), np.int32)
+        phase = np.array(own, np.int32)[:, None]
         for i, capacity in enumerate(self.capacities, 1):
             blocks = i < len(self.capacities) or self.end_blocks
             own = [BLOCKED] * blocks + list(range(self.laws[i].phases))
@@ -123,12 +124,15 @@ class LineChain:
             phase[i] = to
         # A state in which a service starts stands for one state for each phase that it may take.
         for k in np.flatnonzero((phase == _FRESH).any(axis=1)).tolist():
-            alpha, row = self.laws[k].alpha, len(self.laws) + k
+            alpha = self.laws[k].alpha
+            row = len(self.laws) + k
             j: Any = alpha.argmax()
             if alpha[j] < 1:
                 ways = np.where(after[row, :, None] == _FRESH, alpha, np.arange(alpha.size) == 0)
                 old, j = np.nonzero(ways)
-                source, rate, after = source[old], rate[old] * ways[old, j], after.take(old, axis=1)
+                source = source[old]
+                rate = rate[old] * ways[old, j]
+                after = after.take(old, axis=1)
             after[row] = np.where(after[row] == _FRESH, j, after[row])
         return Move(source, self._listed.index(after), rate, (event,))
 

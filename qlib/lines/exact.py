@@ -42,7 +42,8 @@ def refusal(line: Line) -> str | None:
 
 def solve_line(line: Line, laws: Sequence[PhaseType], method: str) -> LineState:
     """Solve the chain of the whole line, with ``laws`` for its gaps and services."""
-    chain, unlimited = whole_chain(line, laws), line.stations[0].capacity == math.inf
+    chain = whole_chain(line, laws)
+    unlimited = line.stations[0].capacity == math.inf
     remedy = "Use method='windows' with a small width, 'decomposition' or 'simulation'."
     _check_effort(line, chain, unlimited, remedy)
     levels = None

@@ -53,7 +53,9 @@ def settle(windows: Sequence[Window]) -> int:
     starts = np.cumsum([0] + [each.p.size for each in windows[:-1]])
     logs: deque[Array] = deque(maxlen=MEMORY)
     moves: deque[Array] = deque(maxlen=MEMORY)
-    near, least, stalled = NEAR, np.inf, 0
+    near = NEAR
+    least = np.inf
+    stalled = 0
     for sweeps in range(1, MAX_SWEEPS + 1):
         started = _joined(windows)
         sweep(windows)
@@ -63,7 +65,8 @@ def settle(windows: Sequence[Window]) -> int:
         least, stalled = (change, 0) if change < least else (least, stalled + 1)
         if stalled == PATIENCE:
             # Mixing can pin the end of a jam that still has far to travel.
-            near, least = min(near, least / 3), np.inf
+            near = min(near, least / 3)
+            least = np.inf
             tilt.horizon /= 3
         tilt.apply(adapt=not moves)
         if change > near:
@@ -93,7 +96,8 @@ class Tilt:
     """
 
     def __init__(self, windows: Sequence[Window]) -> None:
-        self.windows, self.width = windows, len(windows[0].chain.capacities)
+        self.windows = windows
+        self.width = len(windows[0].chain.capacities)
         self.size = len(windows) + self.width - 1
         self.horizon = np.full(self.size, 100.0)
         self._last = np.zeros(self.size)

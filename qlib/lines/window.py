@@ -23,11 +23,14 @@ class Window:
     """
 
     def __init__(self, chain: LineChain, unlimited: bool) -> None:
-        self.chain, self.unlimited, last = chain, unlimited, len(chain.capacities)
+        self.chain = chain
+        self.unlimited = unlimited
+        last = len(chain.capacities)
         self.p = np.full(chain.size, 1 / chain.size)
         self.levels: qbd.Stationary | None = None
         self.left, self.right = _shared(chain, 1, last), _shared(chain, 2, last + 1)
-        self._first_finishes, self._last_finishes = chain.finishing(1), chain.finishing(last)
+        self._first_finishes = chain.finishing(1)
+        self._last_finishes = chain.finishing(last)
         self._last_full = chain.states[0][:, last] == chain.capacities[-1]
         self._last_blocked = chain.states[1][:, last] == BLOCKED
 
@@ -61,7 +64,8 @@ class Window:
                 # Later sweeps may ease the blocking. Until then the first queue is never empty.
                 _, one, two = exact.level_blocks(self.chain, self._inflows)
                 top = qbd.stationary(two.down + one.local + one.up)
-                p, self.levels = np.append(np.zeros(self.p.size - top.size), top), None
+                p = np.append(np.zeros(self.p.size - top.size), top)
+                self.levels = None
         self.p = p / p.sum() + _TINY
 
     def tell_next(self, after: "Window") -> None:

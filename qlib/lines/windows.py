@@ -62,7 +62,8 @@ def _solve(line: Line, laws: Sequence[PhaseType], width: int) -> LineState:
 
 def window_chains(whole: LineChain, width: int) -> list[LineChain]:
     """The chain of each run of ``width`` stations. All but the first have a stand-in source."""
-    last, stand_in = max(len(whole.capacities) - width, 0), Exponential(rate=1)
+    last = max(len(whole.capacities) - width, 0)
+    stand_in = Exponential(rate=1)
     return [
         LineChain(
             [stand_in if i else whole.laws[0], *whole.laws[i + 1 : i + 1 + width]],
@@ -75,7 +76,8 @@ def window_chains(whole: LineChain, width: int) -> list[LineChain]:
 
 
 def _result(line: Line, windows: Sequence[Window], sweeps: int) -> LineState:
-    first, width = windows[0], len(windows[0].chain.capacities)
+    first = windows[0]
+    width = len(windows[0].chain.capacities)
     if first.unlimited and (
         first.levels is None or first.levels.levels[0].sum() < exact.NEAR_LIMIT
     ):

@@ -116,7 +116,8 @@ def steps(
     at the end of each step of the solver.
     """
     # Time is counted from the start, so that a short piece late in the day keeps its digits.
-    due, done = (stops - start).tolist(), 0
+    due = (stops - start).tolist()
+    done = 0
     while done < len(due) and due[done] <= 0:
         yield float(stops[done]), y, True
         done += 1
@@ -161,7 +162,8 @@ def integrate(
     for piece, wanted in zip(timeline, share_out(timeline, times), strict=True):
         # A solver at rest takes long strides, and must not miss a rate that rises and falls back.
         longest = math.inf if piece.steady else (piece.end - piece.start) / 8
-        stops, left = np.append(wanted, piece.end), wanted.size
+        stops = np.append(wanted, piece.end)
+        left = wanted.size
         within = partial(derivative, piece)
         for _, y, stop in steps(within, y, piece.start, stops, max_step=longest, **options):  # noqa: B020
             if stop and left:

@@ -142,7 +142,8 @@ def passage_matrix(level: Level) -> Array:
     middle = _outflow(local, down.sum(axis=1) + up.sum(axis=1))
     down, middle, up = (each / middle.diagonal()[:, None] for each in (down, middle, up))
     shift = down.sum(axis=0) / down.sum()
-    down, middle = down - np.outer(down.sum(1), shift), middle - np.outer(up.sum(1), shift)
+    down = down - np.outer(down.sum(1), shift)
+    middle = middle - np.outer(up.sum(1), shift)
     first_down, first = down, middle.copy()
     for _ in range(64):
         inverse = np.linalg.inv(middle)
@@ -183,7 +184,8 @@ def _flushed(matrix: Array) -> Array:
 
 def _descend(top: Array, descents: list[Array], ratio: Array | None) -> Stationary:
     """Work down from the last level, keeping each level's shape apart from its weight."""
-    shapes, growth = [top], []
+    shapes = [top]
+    growth = []
     while descents:
         below = shapes[-1] @ descents.pop()
         growth.append(below.sum())

@@ -19,7 +19,8 @@ def state_count(busy: int, phases: int) -> int:
 @lru_cache(maxsize=1024)
 def occupancies(busy: int, phases: int) -> Integers:
     """Every state, one a row, in decreasing lexicographic order."""
-    states, left = np.zeros((1, 0), dtype=np.int64), np.array([busy])
+    states = np.zeros((1, 0), dtype=np.int64)
+    left = np.array([busy])
     for _ in range(phases - 1):
         parent, later = repeats(left + 1)
         states = np.column_stack([states[parent], left[parent] - later])

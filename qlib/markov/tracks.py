@@ -100,7 +100,8 @@ def changes(schedule: Schedule, start: float, end: float) -> tuple[Array, Array]
     """``start`` and each later time up to ``end`` at which the value changes, with the values."""
     starts, values = schedule.steps(end)
     first = np.searchsorted(starts, start * (1 + 4e-16), side="right") - 1
-    starts, values = np.append(start, starts[first + 1 :]), values[first:]
+    starts = np.append(start, starts[first + 1 :])
+    values = values[first:]
     new = np.diff(values, prepend=-1) != 0
     return starts[new], values[new]
 
@@ -131,7 +132,8 @@ def _split(law: object, read: Reader, grid: Array) -> list[Part]:
         # A jump at the very end belongs to the next part.
         nodes = np.minimum(start + (end - start) * (_NODES + 1) / 2, np.nextafter(end, start))
         at_nodes = read(nodes)
-        times, values = np.concatenate([times, nodes]), np.concatenate([values, at_nodes])
+        times = np.concatenate([times, nodes])
+        values = np.concatenate([values, at_nodes])
         size = np.abs(values).max(axis=0)
         if np.all(values == values[0]) or end - start <= 1e-14 * max(end, 1e-6 * grid[-1]):
             parts.append(Part(start, end, at_nodes[[_DEGREE // 2]]))

@@ -224,14 +224,16 @@ def arrival_states(chain: EmbeddedChain, gap: PhaseType, initial: int = 0) -> It
     >>> next(states), next(states).round(2)
     (array([0., 1., 0., 0.]), array([0.  , 0.75, 0.25, 0.  ]))
     """
-    wait_for_next, admit = Gap(chain, gap), chain.admit.T.tocsr()
+    wait_for_next = Gap(chain, gap)
+    admit = chain.admit.T.tocsr()
     p = _backlog(chain, initial)
     if p[chain.full].any():
         p = wait_for_next(p)
     p = admit @ p
     while True:
         yield p
-        previous, p = p, admit @ wait_for_next(p)
+        previous = p
+        p = admit @ wait_for_next(p)
         p /= p.sum()
         if np.abs(p - previous).sum() < SETTLED:
             return
@@ -264,13 +266,15 @@ def wait_moments(chain: EmbeddedChain) -> Array:
 
 def _backlog(chain: EmbeddedChain, initial: int) -> Array:
     """The law of the state after ``initial`` admissions at one instant."""
-    p, power = sparse.eye_array(1, chain.level.size, format="csr"), chain.admit
+    p = sparse.eye_array(1, chain.level.size, format="csr")
+    power = chain.admit
     if initial < 1000:
         for _ in range(initial):
             p = p @ power
         return p.toarray()[0]
     for bit in f"{initial:b}"[::-1]:
-        p, power = p @ power if bit == "1" else p, power @ power
+        p = p @ power if bit == "1" else p
+        power = power @ power
     return p.toarray()[0]
 
 

@@ -51,7 +51,8 @@ class ExactFlowLaw:
         """Customers by probabilities."""
         from scipy.optimize.elementwise import find_root
 
-        rows, values = np.arange(self.mean.size), np.zeros((self.mean.size, levels.size))
+        rows = np.arange(self.mean.size)
+        values = np.zeros((self.mean.size, levels.size))
         for i in np.flatnonzero(levels):
             beyond = 1 - levels[i]
             high = self.mean + np.sqrt(self.variance / beyond)  # Cantelli's inequality
@@ -72,7 +73,8 @@ class ExactFlowLaw:
         slowest = np.linalg.solve(-self.service.generator, np.ones(self.service.phases)).max()
         longest_wait = (self.mean + 12 * np.sqrt(self.variance)).max()
         ticks = rate * (longest_wait + 35 * slowest)
-        states, rows = moves.shape[0] + self.service.phases, self.mean.size
+        states = moves.shape[0] + self.service.phases
+        rows = self.mean.size
         work = min(ticks, 3 * rate * longest_wait) * states * (rows + 100)
         if ticks * max(rows, 200) < MAX_TABLE and work < 1e12:
             from qlib.markov.uniformisation import at_times, staying  # moments need no Numba

@@ -35,7 +35,8 @@ def chain_cost(model: Queue | Line, customers: int, initial: int, top: int) -> C
         stored = station_states(stations[0], min(top, busy[0] + 2))
     else:
         assert isinstance(model, Line)
-        here, there = int(min(top, stations[0].capacity)), int(min(top, stopping_count(model)))
+        here = int(min(top, stations[0].capacity))
+        there = int(min(top, stopping_count(model)))
         pairs = station_states(stations[0], here) * station_states(stations[1], there)
         states = stored = pairs * (1 - max(0, here + there - top) ** 2 / (2 * here * there))
         filled *= 4
@@ -49,7 +50,8 @@ def chain_cost(model: Queue | Line, customers: int, initial: int, top: int) -> C
 def likely_top(gap: PhaseType, station: Queue | Station, customers: int) -> int:
     """A number present that is all but never reached from empty, by a diffusion estimate."""
     offered = station.service.mean() / gap.mean()
-    load, noise = offered / station.servers, gap.scv() + station.service.scv()
+    load = offered / station.servers
+    noise = gap.scv() + station.service.scv()
     peaks = max(1.0, gap.scv())
     busy = offered + 8 * math.sqrt(offered * peaks) + 10 * peaks
     if busy < station.servers:
@@ -63,7 +65,8 @@ def likely_top(gap: PhaseType, station: Queue | Station, customers: int) -> int:
 def likely_steps(gap: PhaseType, station: Queue | Station, initial: int) -> float:
     """About how many customers pass before the queue settles."""
     offered = station.service.mean() / gap.mean()
-    load, noise = offered / station.servers, gap.scv() + station.service.scv()
+    load = offered / station.servers
+    noise = gap.scv() + station.service.scv()
     room = min(station.capacity, 1e9)
     spread = min(2 * noise / max((1 - load) ** 2, 1e-18), room**2 / noise)
     travel = (initial if load < 1 else room * load) / max(abs(1 - load), 1 / room)
@@ -72,7 +75,8 @@ def likely_steps(gap: PhaseType, station: Queue | Station, initial: int) -> floa
 
 def station_states(station: Queue | Station, top: int) -> float:
     """The states of one station with up to ``top`` present."""
-    busy, phases = int(min(station.servers, top)), station.service.phases
+    busy = int(min(station.servers, top))
+    phases = station.service.phases
     count = state_count(busy, phases + 1) + (top - busy) * state_count(busy, phases)
     return float(min(count, 10**100))
 

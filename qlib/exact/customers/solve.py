@@ -108,7 +108,9 @@ def _chain(model: Queue | Line, top: int) -> EmbeddedChain:
 
 def _waits(chain: EmbeddedChain, laws: Iterator[Array], limit: int) -> Array | None:
     """Two moments of the wait under each of ``laws``, or ``None`` if the chain is cut too low."""
-    moments, waits, top = wait_moments(chain), [], chain.level[-1]
+    moments = wait_moments(chain)
+    waits = []
+    top = chain.level[-1]
     edge = np.searchsorted(chain.level, top) if top < limit else chain.level.size
     for p in laws:
         if p[edge:].sum() > OVERFLOW:

@@ -47,7 +47,8 @@ def tandem_chain(line: Line, top: int) -> EmbeddedChain:
     admit = sparse.kron(one.admit, sparse.eye_array(two.level.size), "csr")
 
     here, there = (each.ravel() for each in np.meshgrid(one.level, two.level, indexing="ij"))
-    level, held = here + there, here + (there > second.capacity)
+    level = here + there
+    held = here + (there > second.capacity)
     kept = np.flatnonzero((level <= top) & (held <= first.capacity))
     kept = kept[np.argsort(level[kept], kind="stable")]
     waiting = (here > 0) | (there > servers)

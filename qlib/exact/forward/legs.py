@@ -52,11 +52,13 @@ class ForwardSolver:
 
     def run(self, state: Snapshot, timeline: list[ode.Piece], times: Array) -> Iterator[Snapshot]:
         """The state at each of ``times``."""
-        self.last, servers = state, None
+        self.last = state
+        servers = None
         for i, wanted in enumerate(ode.share_out(timeline, times)):
             piece = timeline[i]
             if piece.servers != servers:
-                servers, self._span = piece.servers, 0.0
+                servers = piece.servers
+                self._span = 0.0
                 state = start_services(state, servers, partial(self._beta, piece))
                 if not self.arrivals:
                     state = state.where(state.busy >= servers)

@@ -119,7 +119,10 @@ def advance(
     timeline = ode.pieces(*laws, queue.servers, times, state.time, resolution)
     shares = zip(timeline, ode.share_out(timeline, times), strict=True)
     on_duty = [piece.servers for piece, share in shares for _ in share]
-    solver, rows, kept, size = ForwardSolver(queue, budget), [], [], 0
+    solver = ForwardSolver(queue, budget)
+    rows = []
+    kept = []
+    size = 0
     for now, servers in zip(solver.run(state, timeline, times), on_duty, strict=True):
         rows.append(measures(now, servers, queue.capacity))
         size += now.mass.size
@@ -149,7 +152,8 @@ def advance(
 
 def measures(state: Snapshot, servers: float, capacity: float) -> tuple[float, ...]:
     """The fields of ``Transient`` at one time, in their order."""
-    p, number = state.mass.sum(axis=1), state.busy + state.waiting
+    p = state.mass.sum(axis=1)
+    number = state.busy + state.waiting
     p = p / p.sum()
     mean = p @ number
     events = number == 0, state.busy >= servers, number >= capacity

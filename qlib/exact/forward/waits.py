@@ -37,7 +37,8 @@ def service_level(
         np.repeat(np.arange(len(timeline)), [each.size for each in ode.share_out(timeline, at)])
         for at in (times, deadlines)
     )
-    solver, levels = ForwardSolver(queue, budget, arrivals=False), np.zeros(times.size)
+    solver = ForwardSolver(queue, budget, arrivals=False)
+    levels = np.zeros(times.size)
     for group in _batches(zip(first, last, strict=True), states()):
         ahead = timeline[first[group[0][0]] : last[group[0][0]] + 1]
         waiting = {}

@@ -144,7 +144,8 @@ def _is_self_service(model: Queue) -> bool:
 
 def _self_service(model: Queue) -> SteadyState:
     """With a server for everyone, Little's law gives every measure. Only ``pmf`` needs a chain."""
-    rate, stay = 1 / model.gap.mean(), model.service.mean()
+    rate = 1 / model.gap.mean()
+    stay = model.service.mean()
     return SteadyState(
         method="exact",
         mean_number=rate * stay,
