@@ -2,6 +2,10 @@
 
 Each function takes the gaps and the service times themselves, and none is fast. Customers count
 from 1 in the formulas and from 0 in the arrays. A departure before the first counts as time 0.
+
+References
+----------
+Krivulin (1994). The numbers of the equations are the book's.
 """
 
 import itertools
@@ -16,7 +20,7 @@ from qlib.checks import Array
 
 
 def single_server(gaps: ArrayLike, services: ArrayLike) -> Array:
-    """Departures of a G/G/1 queue: ``D[n] = max(A[n], D[n - 1]) + S[n]``.
+    """Departures of a G/G/1 queue, (3.1): ``D[n] = max(A[n], D[n - 1]) + S[n]``.
 
     Parameters
     ----------
@@ -28,17 +32,17 @@ def single_server(gaps: ArrayLike, services: ArrayLike) -> Array:
     >>> single_server([1, 1, 5], [3, 2, 1])
     array([4., 6., 8.])
     """
-    departures, last = [], 0.0
-    for arrival, service in zip(np.cumsum(gaps), np.asarray(services), strict=True):
-        last = max(arrival, last) + service
-        departures.append(last)
-    return np.array(departures, float)
+    A, S = np.cumsum(gaps), np.asarray(services, float)
+    D = np.zeros(len(S))
+    for n in range(len(S)):
+        D[n] = max(A[n], _left(D, n - 1)) + S[n]
+    return D
 
 
 def tandem(
     gaps: ArrayLike, services: ArrayLike, capacity: Sequence[float], blocking: str = "manufacturing"
 ) -> Array:
-    """Departures, customers by stations, of single servers in series.
+    """Departures, customers by stations, of single servers in series: (3.6) or (3.7).
 
     Parameters
     ----------
@@ -55,13 +59,23 @@ def tandem(
     array([[2., 7.],
            [7., 8.]])
     """
-    return tandem_slopes(gaps, services, capacity, blocking)[..., 0]
+    A, S, K = np.cumsum(gaps), np.asarray(services, float), capacity
+    D, M = np.zeros(S.shape), S.shape[1]
+    for n in range(len(S)):
+        for i in range(M):
+            comes = D[n, i - 1] if i > 0 else A[n]
+            V = _left(D[:, i + 1], n - K[i + 1]) if i + 1 < M else 0.0
+            if blocking == "manufacturing":
+                D[n, i] = max(max(comes, _left(D[:, i], n - 1)) + S[n, i], V)
+            else:
+                D[n, i] = max(comes, _left(D[:, i], n - 1), V) + S[n, i]
+    return D
 
 
 def tandem_slopes(
     gaps: ArrayLike, services: ArrayLike, capacity: Sequence[float], blocking: str = "manufacturing"
 ) -> Array:
-    """Each departure of ``tandem``, followed on the last axis by its derivatives.
+    """Each departure of ``tandem``, followed on the last axis by its derivatives: (4.1).
 
     Derivative i is by a factor, now 1, on all of station i's services. A sum adds the derivatives
     of its terms, and a maximum takes those of the winner.
@@ -76,30 +90,29 @@ def tandem_slopes(
     >>> tandem_slopes([1, 0], [[1, 5], [1, 1]], [math.inf, 1])[-1, -1]
     array([8., 1., 6.])
     """
-    s = np.asarray(services, float)
-    stations = s.shape[1]
-    d, unit = np.zeros((*s.shape, 1 + stations)), np.eye(1 + stations)
+    A, S, K = np.cumsum(gaps), np.asarray(services, float), capacity
+    M = S.shape[1]
+    D, unit = np.zeros((*S.shape, 1 + M)), np.eye(1 + M)
 
-    def departure(n: float, i: int) -> Array:
-        return d[int(n), i] if n >= 0 else np.zeros(1 + stations)
+    def latest(*times: Array) -> Array:
+        return max(times, key=lambda time: time[0])
 
-    def latest(*epochs: Array) -> Array:
-        return max(epochs, key=lambda epoch: epoch[0])
-
-    for n, arrival in enumerate(np.cumsum(gaps)):
-        for i in range(stations):
-            ready = latest(d[n, i - 1] if i else arrival * unit[0], departure(n - 1, i))
-            room = departure(n - capacity[i + 1] if i + 1 < stations else -1, i + 1)
-            service = s[n, i] * (unit[0] + unit[1 + i])
+    for n in range(len(S)):
+        for i in range(M):
+            comes = D[n, i - 1] if i > 0 else A[n] * unit[0]
+            V = _left(D[:, i + 1], n - K[i + 1]) if i + 1 < M else np.zeros(1 + M)
+            service = S[n, i] * (unit[0] + unit[1 + i])
             if blocking == "manufacturing":
-                d[n, i] = latest(ready + service, room)
+                D[n, i] = latest(latest(comes, _left(D[:, i], n - 1)) + service, V)
             else:
-                d[n, i] = latest(ready, room) + service
-    return d
+                D[n, i] = latest(comes, _left(D[:, i], n - 1), V) + service
+    return D
 
 
 def nth_smallest(times: Sequence[Any], n: int) -> float:
-    """The least, over all subsets of ``n`` times, of the subset's greatest. With none, ``inf``.
+    """The least, over all subsets of ``n`` times, of the subset's greatest: (3.4).
+
+    With no such subset it is ``inf``.
 
     >>> nth_smallest([5, 1, 3], 2)
     3
@@ -108,7 +121,7 @@ def nth_smallest(times: Sequence[Any], n: int) -> float:
 
 
 def multi_server(gaps: ArrayLike, services: ArrayLike, servers: int) -> tuple[Array, Array]:
-    """Each customer's completion in a G/G/c queue, and the same times in order of happening.
+    """Each customer's departure from a G/G/c queue, (3.3), and the same times in order, (3.4).
 
     Parameters
     ----------
@@ -122,22 +135,17 @@ def multi_server(gaps: ArrayLike, services: ArrayLike, servers: int) -> tuple[Ar
     >>> multi_server([1, 1, 1], [5, 2, 1], servers=2)
     (array([6., 4., 5.]), array([4., 5., 6.]))
     """
-    completions: list[float] = []
-
-    def departure(n: int) -> float:
-        if n < 1:
-            return 0.0
-        earlier, newest = completions[: n + servers - 2], completions[n + servers - 2 :][:1]
-        return min([nth_smallest(earlier, n), *newest])
-
-    for n, (arrival, service) in enumerate(zip(np.cumsum(gaps), np.asarray(services), strict=True)):
-        completions.append(max(arrival, departure(n + 1 - servers)) + service)
-    departures = [departure(n + 1) for n in range(len(completions))]
-    return np.array(completions, float), np.array(departures, float)
+    A, S, c = np.cumsum(gaps), np.asarray(services, float), servers
+    D: list[float] = []
+    for n in range(len(S)):
+        k = n + 1 - c
+        D.append(max(A[n], nth_smallest(D, k) if k > 0 else 0.0) + S[n])
+    in_order = [nth_smallest(D[: k + c - 1], k) for k in range(1, len(D) + 1)]
+    return np.array(D, float), np.array(in_order, float)
 
 
 def closed_tandem(services: ArrayLike, population: Sequence[int]) -> Array:
-    """Departures, visits by stations, of single servers in a loop.
+    """Departures, visits by stations, of single servers in a loop: (3.8).
 
     Parameters
     ----------
@@ -152,21 +160,20 @@ def closed_tandem(services: ArrayLike, population: Sequence[int]) -> Array:
     array([[1., 3.],
            [4., 6.]])
     """
-    s = np.asarray(services, float)
-    d, stations = np.zeros(s.shape), s.shape[1]
+    S, P = np.asarray(services, float), population
+    D, M = np.zeros(S.shape), S.shape[1]
     # An empty station's first departure needs that of the one before, so begin at an occupied one.
-    first = int(np.flatnonzero(population)[0])
-    for n in range(len(s)):
-        for i in [*range(first, stations), *range(first)]:
-            arrival = d[n - population[i], i - 1] if n >= population[i] else 0.0
-            d[n, i] = max(arrival, d[n - 1, i] if n else 0.0) + s[n, i]
-    return d
+    first = int(np.flatnonzero(P)[0])
+    for n in range(len(S)):
+        for i in [*range(first, M), *range(first)]:
+            D[n, i] = max(_left(D[:, i - 1], n - P[i]), _left(D[:, i], n - 1)) + S[n, i]
+    return D
 
 
 def routed(
     services: ArrayLike, routing: Sequence[Sequence[int]], population: Sequence[int]
 ) -> Array:
-    """Departures, visits by stations, of single servers with cyclic routes.
+    """Departures, visits by stations, of single servers with cyclic routes: (3.9).
 
     The equations are swept until nothing changes, from every time being ``inf``. A station serves
     only the visits that ``services`` lists, and one that never happens stays ``inf``.
@@ -184,15 +191,19 @@ def routed(
     array([[1., 3.],
            [4., 6.]])
     """
-    s = np.asarray(services, float)
-    d, before = np.full(s.shape, math.inf), None
-    while not np.array_equal(d, before):  # type: ignore[arg-type]
-        before = d.copy()
-        for to, present in enumerate(population):
-            sent = [
-                d[n, i] for n, i in np.ndindex(s.shape) if routing[i][n % len(routing[i])] == to
-            ]
-            for n in range(len(s)):
-                arrival = 0.0 if n < present else nth_smallest(sent, n + 1 - present)
-                d[n, to] = max(arrival, d[n - 1, to] if n else 0.0) + s[n, to]
-    return d
+    S, P = np.asarray(services, float), population
+    D, before = np.full(S.shape, math.inf), np.zeros(S.shape)
+    while not np.array_equal(D, before):
+        before = D.copy()
+        for i in range(len(P)):
+            A = [D[n, j] for n, j in np.ndindex(S.shape) if routing[j][n % len(routing[j])] == i]
+            for n in range(len(S)):
+                k = n + 1 - P[i]
+                comes = nth_smallest(A, k) if k > 0 else 0.0
+                D[n, i] = max(comes, _left(D[:, i], n - 1)) + S[n, i]
+    return D
+
+
+def _left(D: Array, n: float) -> Any:
+    """``D[n]``, where a departure before the first counts as time 0."""
+    return D[int(n)] if n >= 0 else np.zeros(D.shape[1:])
