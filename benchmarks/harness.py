@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT / "notebooks" / "data"
 
@@ -22,6 +24,13 @@ def seconds(run: Callable[[], object], repeat: int = 3, *, wall: bool = False) -
         run()
         times.append(clock() - start)
     return min(times)
+
+
+def draws(count: int) -> None:
+    """So many exponential times, in NumPy's quickest way: into an array that stays in the cache."""
+    rng, out = np.random.default_rng(1), np.empty(50_000)
+    for _ in range(count // out.size):
+        rng.standard_exponential(out=out)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 import simpy
 
 import qlib as q
-from benchmarks.harness import report, seconds, table
+from benchmarks.harness import draws, report, seconds, table
 
 CUSTOMERS, REPLICATIONS = 200, 50_000
 M = q.Exponential(mean=1)
@@ -39,10 +39,7 @@ def by_qlib(shape, customers=CUSTOMERS, replications=REPLICATIONS, **options):
 
 
 def by_numpy(shape):
-    """Only the random numbers, in NumPy's quickest way: into one array that stays in the cache."""
-    rng, out = np.random.default_rng(1), np.empty(50_000)
-    for _ in range(CUSTOMERS * REPLICATIONS * (1 + len(shape[1])) // out.size):
-        rng.standard_exponential(out=out)
+    draws(CUSTOMERS * REPLICATIONS * (1 + len(shape[1])))
 
 
 def by_ciw(shape, replications):
@@ -93,11 +90,11 @@ def by_simpy(shape, replications):
 def two_threads(run):
     """The gain from a second thread, beside that of NumPy's draws, which share nothing at all."""
 
-    def draws(workers):
+    def draw(workers):
         with ThreadPoolExecutor(workers) as pool:
             list(pool.map(lambda seed: np.random.default_rng(seed).exponential(size=10**7), (1, 2)))
 
-    jobs = [partial(job, workers=n) for job in (run, draws) for n in (1, 2)]
+    jobs = [partial(job, workers=n) for job in (run, draw) for n in (1, 2)]
     best = np.min([[seconds(job, 1, wall=True) for job in jobs] for _ in range(25)], axis=0)
     return float(best[0] / best[1]), float(best[2] / best[3])
 
@@ -106,17 +103,17 @@ def speeds():
     total, rows, more = CUSTOMERS * REPLICATIONS, [], []
     for name, shape in SHAPES.items():
         ours = total / seconds(partial(by_qlib, shape), 5)
-        draws = total / seconds(partial(by_numpy, shape), 5)
+        alone = total / seconds(partial(by_numpy, shape), 5)
         peers = [CUSTOMERS * 30 / seconds(partial(run, shape, 30)) for run in (by_ciw, by_simpy)]
-        rows.append([name, ours / 1e6, *peers, ours / peers[0], ours / peers[1], ours / draws])
-        long = partial(q.steady_state, model(*shape), "simulation", customers=100_000, seed=1)
-        more.append([name, *two_threads(partial(by_qlib, shape)), 2.0 / seconds(long, 2)])
+        rows.append([name, ours / 1e6, *peers, ours / peers[0], ours / peers[1], ours / alone])
+        long = partial(q.steady_state, model(*shape), "simulation", customers=500_000, seed=1)
+        steady = 20 * 500_000 / seconds(long, 5)
+        more.append([name, *two_threads(partial(by_qlib, shape)), steady / 1e6, steady / alone])
+    long_run = ["steady_state, millions a second", "steady_state / draws alone"]
     header = ["Model", "qlib, millions a second", "Ciw, a second", "SimPy, a second"]
     return (
         table([*header, "qlib / Ciw", "qlib / SimPy", "qlib / draws alone"], rows),
-        table(
-            ["Model", "Two workers / one", "NumPy alone", "steady_state, millions a second"], more
-        ),
+        table(["Model", "Two workers / one", "NumPy alone", *long_run], more),
     )
 
 
@@ -208,10 +205,12 @@ def main():
         __file__,
         f"Customers simulated in a second of CPU time by `flow_times`, for {CUSTOMERS} customers "
         f"by {REPLICATIONS:,} replications, draws included. Ciw and SimPy run 30 replications. "
-        "The last column compares with NumPy drawing the exponential times and doing nothing else.",
+        "The last column compares with NumPy drawing the exponential times and doing nothing "
+        "else, from its default generator. qlib draws from its SFC64, which is a little quicker.",
         peers,
-        "The same runs on two threads, by the wall clock, and the rate of `steady_state` on one. "
-        "The target is 1.7. NumPy's gain on its draws alone shows what the machine allows.",
+        "The same runs on two threads, by the wall clock, beside NumPy's gain on its draws alone, "
+        "which shows what the machine allows. Then the rate of `steady_state` on one thread, for 20 "
+        "replications of 500,000 customers.",
         workers,
         "The cost of M/M/c at load 0.9, for 100,000 customers by 40 replications.",
         servers(),

@@ -45,8 +45,7 @@ if TYPE_CHECKING:
     from qlib.logs import read_counts, read_log
     from qlib.planning.shifts import cover_shifts
     from qlib.planning.staffing import staff
-    from qlib.recursions.gradients import gradient
-    from qlib.recursions.paths import sample_path
+    from qlib.simulation import gradient, sample_path
 
 __version__ = "0.1.0"
 
@@ -54,11 +53,11 @@ __version__ = "0.1.0"
 _LAZY = {
     "cover_shifts": "planning.shifts",
     "fit_samples": "distributions.sample_fits",
-    "gradient": "recursions.gradients",
+    "gradient": "simulation",
     "max_throughput": "lines.exact",
     "read_counts": "logs",
     "read_log": "logs",
-    "sample_path": "recursions.paths",
+    "sample_path": "simulation",
     "staff": "planning.staffing",
 }
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import caching
 
 
@@ -65,3 +66,19 @@ def compiled(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         with suppress(RuntimeError):  # Numba found no folder that it may write to
             dispatcher._cache = _PackageCache(function)
     return dispatcher
+
+
+#: For a loop that allocates nothing, which is quicker if Numba counts no references to its arrays.
+uncounted = compiled(_nrt=False)
+#: For a step of such a loop. Only compiled code may call it.
+inlined = compiled(_nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def record(whole: str, real: str = "", rows: str = "") -> np.dtype:
+    """The type of a record with these named integers and floats, which are read as attributes.
+
+    ``rows`` are indices. They have no sign, which spares Numba the test for a negative one.
+    """
+    kinds = ((whole, "i8"), (real, "f8"), (rows, "u4"))
+    fields = [(name, kind) for names, kind in kinds for name in names.split()]
+    return np.dtype((np.record, fields), align=True)

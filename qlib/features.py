@@ -2,7 +2,15 @@
 
 import math
 
-from qlib.distributions import PhaseType, Poisson, Schedule, StateDependent, TimeVarying, Trace
+from qlib.distributions import (
+    Empirical,
+    PhaseType,
+    Poisson,
+    Schedule,
+    StateDependent,
+    TimeVarying,
+    Trace,
+)
 from qlib.models import Line, Model, stations_of
 
 #: What a model can have beyond one server, unlimited room and steady phase types.
@@ -45,3 +53,17 @@ def features(model: Model, initial: int = 0) -> list[str]:
         "initial": initial > 0,
     }
     return [key for key in FEATURES if found[key]]
+
+
+def is_varied(model: Model) -> bool:
+    """Whether two runs of ``model`` can differ."""
+    laws = [each.service for each in stations_of(model)]
+    laws += [getattr(model, name, None) for name in ("arrival", "patience")]
+    return any(is_random(law) for law in laws if law is not None)
+
+
+def is_random(law: object) -> bool:
+    """Whether two runs can draw different times from ``law``."""
+    if isinstance(law, Empirical):
+        return not isinstance(law, Trace) and law.samples.min() < law.samples.max()
+    return True

@@ -39,6 +39,12 @@ MOVED: dict[str, str] = {
     "qlib.planning.arrivals.Log": "qlib.logs.Log",
     "qlib.planning.arrivals.dispersion": "qlib.logs.dispersion",
     # simulation
+    "qlib.recursions.flow.flow_times": "qlib.simulation.flow_times",
+    "qlib.recursions.gradients.Gradient": "qlib.simulation.Gradient",
+    "qlib.recursions.path_result.SamplePath": "qlib.simulation.SamplePath",
+    "qlib.recursions.steady.steady_state": "qlib.simulation.steady_state",
+    "qlib.recursions.timeline.share_half_width": "qlib.simulation.share_half_width",
+    "qlib.recursions.timeline.transient": "qlib.simulation.transient",
 }
 
 

@@ -1,6 +1,5 @@
 """The three questions. Each checks its arguments and hands the model to a method."""
 
-import math
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, overload
@@ -9,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import checks
-from qlib.errors import ModelError, TooLargeError, UnstableError, UnsupportedError
-from qlib.features import features
+from qlib.errors import ModelError, TooLargeError, UnsupportedError
 from qlib.methods import METHODS, Method
 from qlib.models import (
     ClosedLine,
@@ -20,9 +18,9 @@ from qlib.models import (
     Queue,
     check_model,
     checked_initial,
-    stations_of,
 )
 from qlib.results import FlowTimes, LineState, SteadyState, Transient
+from qlib.stability import check_stable
 
 #: The most customers that ``flow_times`` lists one by one.
 MAX_CUSTOMERS = 10**7
@@ -128,7 +126,7 @@ def steady_state(model: Model, method: str = "auto", **options: Any) -> SteadySt
     >>> round(q.steady_state(queue).p_wait, 6)
     0.901283
     """
-    _check_load(model)
+    check_stable(model)
     return Question("steady_state", model, (), 0, options).answer(method)
 
 
@@ -192,22 +190,3 @@ class Question:
             if Question(name, self.model, (), 0, {}).handles("simulation"):
                 able.append(name)
         return f"Try {' or '.join([*able, 'sample_path'])}, with method='simulation' if it asks."
-
-
-def _check_load(model: Model) -> None:
-    """Refuse a model that turns nobody away and is offered more work than it can do."""
-    if not isinstance(model, Queue | Line):
-        return
-    stations = stations_of(model)
-    if stations[0].capacity < math.inf:
-        return
-    if {"patience", "time", "schedule", "state", "trace"} & set(features(model)):
-        return
-    load = model.load
-    clockwork = not (model.gap.variance() or any(each.service.variance() for each in stations))
-    # Rounding must not decide: 0.1 times 10 is a load of 1.
-    if load > 1 + 1e-12 or (load > 1 - 1e-12 and not clockwork):
-        raise UnstableError(
-            f"{model.kendall} has no steady state: the load is {load:.6g}, and must be below 1. "
-            "For its short run, ask for flow_times or transient."
-        )

@@ -6,7 +6,7 @@ A policy is a function ``choose(question, model, *arguments)`` that returns the 
 from typing import Any, Protocol
 
 
-class Question(Protocol):
+class Asker(Protocol):
     """What a policy may do with the question that it is given."""
 
     @property

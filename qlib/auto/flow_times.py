@@ -3,12 +3,12 @@
 It never uses a closure, whose error cannot be known from its own answer.
 """
 
-import math
 from contextlib import suppress
 
 import numpy as np
 
-from qlib.auto import Question
+from qlib.auto import Asker
+from qlib.auto.lengthening import lengthened
 from qlib.errors import TooLargeError, warn_approximation
 from qlib.exact import customers as exact
 from qlib.models import Line, Queue, stations_of
@@ -24,7 +24,7 @@ PROMISE = 0.01
 MAX_DRAWS = 4 * 10**8
 
 
-def choose(question: Question, model: Queue | Line, customers: int, initial: int) -> FlowTimes:
+def choose(question: Asker, model: Queue | Line, customers: int, initial: int) -> FlowTimes:
     """The answer of the first method that takes the model and its size."""
     if question.handles("exact") and exact.seconds(model, customers, initial) <= EXACT_SECONDS:
         with suppress(TooLargeError):
@@ -46,32 +46,22 @@ def choose(question: Question, model: Queue | Line, customers: int, initial: int
     return result
 
 
-def _particles(question: Question, model: Queue | Line, steps: int) -> FlowTimes:
+def _particles(question: Asker, model: Queue | Line, steps: int) -> FlowTimes:
     from qlib.particles.solve import seconds
 
     assert isinstance(model, Queue)
     result = question.ask("particles")
-    if (excess := _relative_width(result) / HALF_WIDTH) <= 1:
-        return result
-    first = particles = result.details["particles"]
-    while particles < first * excess**2 and seconds(model, steps, 2 * particles, 16) < 30:
-        particles *= 2
-    if particles == first:
-        return result
-    return question.ask("particles", particles=particles, seed=result.seed)
+    most = result.details["particles"]
+    while seconds(model, steps, 2 * most, result.details["clouds"]) < 30:
+        most *= 2
+    return lengthened(question, result, "particles", most, _relative_width, HALF_WIDTH)
 
 
-def _simulation(question: Question, model: Queue | Line, steps: int) -> FlowTimes:
+def _simulation(question: Asker, model: Queue | Line, steps: int) -> FlowTimes:
     """A short run to learn the spread, and then one that is long enough."""
-    if "replications" in question.options:
-        return question.ask("simulation")
     most = max(MAX_DRAWS // (steps * len(stations_of(model))), 10)
-    pilot = min(2000, most)
-    result = question.ask("simulation", replications=pilot)
-    needed = math.ceil(pilot * (_relative_width(result) / HALF_WIDTH) ** 2)
-    if min(needed, most) <= pilot:
-        return result
-    return question.ask("simulation", replications=min(needed, most), seed=result.seed)
+    result = question.ask("simulation", replications=min(2000, most))
+    return lengthened(question, result, "replications", most, _relative_width, HALF_WIDTH)
 
 
 def _relative_width(result: FlowTimes) -> float:

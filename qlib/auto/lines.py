@@ -4,11 +4,10 @@ Neither approximation is used. Windows of three stations are usually within 1%, 
 of a long or uneven line by 10% or more, and nothing in their answer shows when.
 """
 
-import math
-
 import numpy as np
 
-from qlib.auto import Question
+from qlib.auto import Asker
+from qlib.auto.lengthening import lengthened
 from qlib.errors import ConvergenceError, warn_approximation
 from qlib.lines import exact
 from qlib.models import ClosedLine, Line, Network
@@ -27,7 +26,7 @@ ENOUGH = 0.018
 MOST_SERVICES = 1e9
 
 
-def choose(question: Question, model: Line | ClosedLine | Network) -> LineState:
+def choose(question: Asker, model: Line | ClosedLine | Network) -> LineState:
     """The steady state, with every station's ``mean_number`` within 3%, or a warning."""
     if isinstance(model, Line):
         if question.handles("exact") and exact.line_effort(model) <= QUICK:
@@ -35,15 +34,10 @@ def choose(question: Question, model: Line | ClosedLine | Network) -> LineState:
                 return question.ask("exact")
             except ConvergenceError:  # rates so unlike that the iteration stalls
                 pass
-        exact.check_stable(model)
+        exact.check_blocking(model)
     state = question.ask("simulation")
-    while _spread(state) > ENOUGH and "customers" not in question.options:
-        customers, replications = state.details["customers"], state.details["replications"]
-        room = MOST_SERVICES / (customers * replications * state.station.size)
-        growth = min(max(1.5 * (_spread(state) / ENOUGH) ** 2, 2), room)
-        if growth < 2:
-            break
-        state = question.ask("simulation", customers=math.ceil(growth * customers), seed=state.seed)
+    most = MOST_SERVICES / (state.details["replications"] * state.station.size)
+    state = lengthened(question, state, "customers", most, _spread, ENOUGH)
     if _spread(state) > ENOUGH:
         warn_approximation(
             f"method='auto' simulated, and a station's mean_number has a 95% half-width of "

@@ -7,7 +7,8 @@ only where ``benchmarks/reduced_accuracy.py`` finds it well within that.
 import math
 from contextlib import suppress
 
-from qlib.auto import Question
+from qlib.auto import Asker
+from qlib.auto.lengthening import growth, lengthened
 from qlib.distributions import Distribution, PhaseType
 from qlib.errors import ConvergenceError, TooLargeError, warn_approximation
 from qlib.exact import steady as exact
@@ -19,10 +20,10 @@ PROMISE = 0.02
 #: The most estimated seconds for which the exact method is the first choice.
 QUICK_SECONDS = 6.0
 #: The most customers that one simulation may take, and roughly how many it does in a second.
-MOST_CUSTOMERS, CUSTOMERS_A_SECOND = 1e9, 1.5e7
+MOST_CUSTOMERS, CUSTOMERS_A_SECOND = 1e9, 2.5e7
 
 
-def choose(question: Question, model: Queue) -> SteadyState:
+def choose(question: Asker, model: Queue) -> SteadyState:
     """Exact if that is quick, then the reduced state if it can be trusted, then simulation."""
     seconds = exact.estimated_seconds(model) if question.handles("exact") else math.inf
     if seconds <= QUICK_SECONDS:
@@ -68,7 +69,7 @@ def _is_crowded(model: Queue) -> bool:
     return model.capacity == math.inf and (1 - model.load) * math.sqrt(model.servers) < 0.6
 
 
-def _simulate(question: Question, model: Queue, exact_seconds: float) -> SteadyState:
+def _simulate(question: Asker, model: Queue, exact_seconds: float) -> SteadyState:
     """Lengthen the run until it keeps the promise, unless the exact method would finish sooner."""
     try:
         state = question.ask("simulation")
@@ -78,19 +79,16 @@ def _simulate(question: Question, model: Queue, exact_seconds: float) -> SteadyS
         if (last_resort := _in_heavy_traffic(question, model)) is None:
             raise
         return last_resort
-    while (spread := _spread(state)) > PROMISE / 2 and "customers" not in question.options:
-        customers = state.details["customers"]
-        done = customers * state.details["replications"]
-        wanted = done * max(1.5 * (2 * spread / PROMISE) ** 2, 2)
+    replications = state.details["replications"]
+    if (spread := _spread(state)) > PROMISE / 2 and "customers" not in question.options:
+        wanted = state.details["customers"] * replications * growth(spread, PROMISE / 2)
         if exact_seconds <= min(wanted / CUSTOMERS_A_SECOND, exact.MAX_SECONDS):
             return question.ask("exact")
         if wanted > 10 * MOST_CUSTOMERS:  # no affordable run would come near
             state = _in_heavy_traffic(question, model) or state
-            break
-        if 2 * done > MOST_CUSTOMERS:
-            break
-        longer = math.ceil(customers * min(wanted, MOST_CUSTOMERS) / done)
-        state = question.ask("simulation", customers=longer, seed=state.seed)
+        else:
+            most = MOST_CUSTOMERS / replications
+            state = lengthened(question, state, "customers", most, _spread, PROMISE / 2)
     if state.half_width and _spread(state) > 0.75 * PROMISE:
         _warn(
             f"simulated, and mean_number or p_wait has a 95% half-width of {_spread(state):.1%}. "
@@ -99,7 +97,7 @@ def _simulate(question: Question, model: Queue, exact_seconds: float) -> SteadyS
     return state
 
 
-def _in_heavy_traffic(question: Question, model: Queue) -> SteadyState | None:
+def _in_heavy_traffic(question: Asker, model: Queue) -> SteadyState | None:
     """The reduced state, with a warning, where simulation is hopeless and nearly everyone waits."""
     steady = all(isinstance(law, Distribution) for law in (model.gap, model.service))
     if question.handles("reduced") and steady:

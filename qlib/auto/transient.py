@@ -3,13 +3,13 @@
 It never uses the surrogate, which takes no model that is much too large for the exact solver.
 """
 
-import math
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from qlib.auto import Question
+from qlib.auto import Asker
+from qlib.auto.lengthening import lengthened
 from qlib.checks import Array
 from qlib.distributions import PhaseType, Poisson, TimeVarying
 from qlib.errors import ConvergenceError, TooLargeError, warn_approximation
@@ -26,7 +26,7 @@ PROMISE = 0.02
 MAX_EXTENSION = 10
 
 
-def choose(question: Question, model: Queue, times: Array, initial: int) -> Transient:
+def choose(question: Asker, model: Queue, times: Array, initial: int) -> Transient:
     """The answer of the first method that takes the model and its size."""
     if question.handles("exact"):
         with suppress(TooLargeError, ConvergenceError):
@@ -60,14 +60,13 @@ def _laws(law: Any, horizon: float) -> list[Any]:
     return [] if isinstance(law, Poisson) else [law]
 
 
-def _simulation(question: Question) -> Transient:
+def _simulation(question: Asker) -> Transient:
     """A run of the default length, and then a longer one if that was too rough."""
     result = question.ask("simulation")
     if "replications" in question.options:
         return result
-    if (excess := _relative_width(result) / HALF_WIDTH) > 1.25:
-        more = math.ceil(result.details["replications"] * min(excess**2, MAX_EXTENSION))
-        result = question.ask("simulation", replications=more, seed=result.seed)
+    most = MAX_EXTENSION * result.details["replications"]
+    result = lengthened(question, result, "replications", most, _relative_width, HALF_WIDTH)
     if (width := _relative_width(result)) > PROMISE:
         warn_approximation(
             f"method='auto' stopped with a mean that is only within {width:.1%} of its peak. For "

@@ -133,7 +133,7 @@ class Decomposition:
             )
         stations = self._marginals(sweep)
         if stations[0].pmf(np.array([0]))[0] < exact.NEAR_LIMIT:
-            exact.check_stable(self.line)
+            exact.check_blocking(self.line)
         sound = filter(self._carries_the_flow, sweeps)
         history = np.array([[each.mean() for each in self._marginals(one)] for one in sound])
         p_loss = 0.0 if self.unlimited else sweep.stations[0].p_refused
@@ -248,7 +248,7 @@ class Decomposition:
         return list(map(Marginal, counts, [*(each.pmf[-1] for each in later), 0.0]))
 
     def _failure(self, reason: str) -> ConvergenceError:
-        exact.check_stable(self.line)
+        exact.check_blocking(self.line)
         return ConvergenceError(
             f"method='decomposition' failed on {self.line.kendall}: {reason}. The method is "
             "approximate, and the line may well have a steady state. "

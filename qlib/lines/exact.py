@@ -17,6 +17,7 @@ from qlib.lines.marginals import admission, line_state, marginal
 from qlib.markov import qbd, sparse_chain
 from qlib.models import Line, Station
 from qlib.results import LineState
+from qlib.stability import check_load
 
 #: The most states of a finite chain, and the most for each length of an unlimited first queue.
 MAX_STATES, MAX_LEVEL = 1_000_000, 1_500
@@ -51,7 +52,8 @@ def solve_line(line: Line, laws: Sequence[PhaseType], method: str) -> LineState:
         try:
             p, levels = solve_unlimited(chain, chain.inflows())
         except UnstableError:
-            raise _unstable(line, _saturated_rate(_saturated(laws[1:], chain.capacities))) from None
+            _check_rate(line, _saturated(laws[1:], chain.capacities))
+            raise
     else:
         p = solve_finite(chain)
     stations = [marginal(chain, p, i, levels) for i in range(1, len(laws))]
@@ -95,7 +97,7 @@ def max_throughput(line: Line) -> float:
     return min(map(_saturated_rate, parts))
 
 
-def check_stable(line: Line, budget: float = 0.05) -> None:
+def check_blocking(line: Line, budget: float = 0.05) -> None:
     """Raise ``UnstableError`` if some run of stations is proved too slow for the arrivals.
 
     No line is faster than a part of it, so silence proves stability only if the whole line is
@@ -111,10 +113,7 @@ def check_stable(line: Line, budget: float = 0.05) -> None:
     for chain in sorted(dict.fromkeys(runs), key=_slowness, reverse=True):
         if (budget := budget - effort(chain)) < 0:
             return
-        rate = _saturated_rate(_saturated([*map(reachable, chain.laws)], [0, *chain.capacities]))
-        if rate * line.gap.mean() <= 1 + 1e-10:
-            whole = len(chain.laws) == len(stations) and line.blocking == "manufacturing"
-            raise _unstable(line, rate, bound=not whole)
+        _check_rate(line, _saturated([*map(reachable, chain.laws)], [0, *chain.capacities]))
 
 
 def fitted_services(line: Line, method: str) -> list[PhaseType]:
@@ -235,10 +234,5 @@ def _slowness(chain: LineChain) -> float:
     return float(np.mean([law.mean() ** 3 for law in chain.laws]))
 
 
-def _unstable(line: Line, rate: float, bound: bool = False) -> UnstableError:
-    arrival_rate = 1 / line.gap.mean()
-    return UnstableError(
-        f"{line.kendall} has no steady state: blocking holds its throughput to "
-        f"{'at most ' * bound}{rate:.6g}, and the arrival rate is {arrival_rate:.6g}. With "
-        f"blocking the load is {'at least ' * bound}{arrival_rate / rate:.6g}, and must be below 1."
-    )
+def _check_rate(line: Line, saturated: LineChain) -> None:
+    check_load(line, 1 / line.gap.mean(), _saturated_rate(saturated), "with blocking, ")

@@ -81,7 +81,7 @@ def _result(line: Line, windows: Sequence[Window], sweeps: int) -> LineState:
     if first.unlimited and (
         first.levels is None or first.levels.levels[0].sum() < exact.NEAR_LIMIT
     ):
-        exact.check_stable(line)
+        exact.check_blocking(line)
         if first.levels is None:
             raise ConvergenceError(
                 f"method='windows' failed: it estimates that {line.kendall} can deliver only "

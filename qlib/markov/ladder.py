@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from qlib.checks import Array
 from qlib.distributions import PhaseType, StateDependent
-from qlib.errors import ModelError, TooLargeError, UnstableError
+from qlib.errors import ModelError, TooLargeError
 from qlib.markov.qbd import level_weights
 from qlib.models import Queue
 from qlib.results import SteadyState
+from qlib.stability import check_stable
 
 #: The most levels, with fixed laws and with laws that must be evaluated level by level.
 MAX_LEVELS, MAX_EVALUATED = 10**7, 200_000
@@ -93,7 +94,7 @@ class Ladder:
 
         It comes from the birth-death chain, whose tail is stretched for variable laws.
         """
-        self._check_far_load()
+        check_stable(self.queue)
         gap, service = self.laws(0)
         queueing = self.repeats or self.dependent
         depth = 42 * max(1.0, (gap.scv() + (service.scv() if queueing else 1.0)) / 2)
@@ -158,24 +159,6 @@ class Ladder:
             _pmf=flows.pmf or partial(geometric_pmf, p, 0.0),
             **reported,
         )
-
-    def _check_far_load(self) -> None:
-        """Refuse state-dependent laws that cannot bring a very long queue back."""
-        if not self.dependent or self.capacity < math.inf:
-            return
-        far = 10**5 if self.servers == math.inf else max(10**5, 2 * self.servers)
-        try:
-            with np.errstate(all="ignore"):
-                gap, service = self.laws(far)
-        except (ArithmeticError, LookupError, ModelError):  # not meant for so long a queue
-            return
-        busy = min(far, self.servers)
-        load = 1 / (gap.mean() * (busy / service.mean() + (far - busy) * self.abandon_rate))
-        if load > 1 - 1e-12:
-            raise UnstableError(
-                f"{self.queue.kendall} has no steady state: with {far:,} present the load is "
-                f"{load:.6g}, and must be below 1. For its short run, ask for transient."
-            )
 
 
 def geometric_pmf(probability: Array, decay: float, n: NDArray[np.int64]) -> Array:

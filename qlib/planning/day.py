@@ -40,13 +40,13 @@ class Day:
         arrival = queue.arrival
         rate = arrival.rate if isinstance(arrival, Poisson) else None
         #: Whether the arrival rate is a function of time that may change at any moment.
-        self.smooth = isinstance(arrival, TimeVarying) or (
+        self._smooth = isinstance(arrival, TimeVarying) or (
             callable(rate) and not isinstance(rate, Schedule)
         )
         self._jumps = np.zeros(0)
         if isinstance(rate, Schedule):
             self._jumps = rate.steps(self.horizon)[0]
-        elif self.smooth:
+        elif self._smooth:
             self._jumps = np.array([p.start for p in ode.pieces(arrival, None, 1, self.edges[-1:])])
         self.nodes = [self._nodes(k) for k in range(self.count)]
         self.arrivals = np.array([weights.sum() for _, weights in self.nodes])
@@ -62,27 +62,18 @@ class Day:
             return arrival.rate(times)
         return np.array([arrival.rate_at(t) for t in times])
 
-    def pieces(self, k: int, parts: int) -> Array:
-        """Cut interval ``k`` where the rate jumps, and a function of time into ``parts`` too."""
-        start, end = self.edges[k : k + 2]
-        jumps = self._jumps[(self._jumps > start) & (self._jumps < end)]
-        return np.union1d(jumps, np.linspace(start, end, 1 + (parts if self.smooth else 1)))
-
-    def stepped(self, parts: int) -> Schedule:
-        """The arrival rate as a step function, whose steps are the pieces of every interval."""
-        ends = np.unique(np.concatenate([self.pieces(k, parts) for k in range(self.count)]))
-        return Schedule(ends[:-1], self.rate((ends[:-1] + ends[1:]) / 2))
-
     def _nodes(self, k: int) -> tuple[Array, Array]:
         """Gauss's points in interval ``k``, and the expected arrivals that each stands for.
 
         The service level moves fastest just after the servers change, and it jumps where a wait
-        first reaches the next change, so pieces end there too.
+        first reaches the next change. So pieces end there, as they do where the rate jumps.
         """
         start, end = self.edges[k : k + 2]
         jump = start + -self.within % self.interval
         early = start + (end - start) * np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2])
-        ends = np.unique([*self.pieces(k, 12), *early, min(jump, end)])
+        steps = self._jumps[(self._jumps > start) & (self._jumps < end)]
+        even = np.linspace(start, end, 13 if self._smooth else 2)
+        ends = np.unique([*steps, *even, *early, min(jump, end)])
         ends = ends[np.diff(ends, prepend=-np.inf) > 1e-8 * (end - start)]
         points, weights = np.polynomial.legendre.leggauss(3 if ends.size < 60 else 1)
         half = np.diff(ends)[:, None] / 2
@@ -106,10 +97,6 @@ class Levels(ABC):
     @abstractmethod
     def run(self, state: Any, plan: Counts, k: int) -> tuple[float, float, Any]:
         """Interval ``k``'s service level and its half-width, and the state at its end."""
-
-    def drafts(self) -> list["Levels"]:
-        """Cheaper service levels that are nearly the same, on which a search can begin."""
-        return []
 
     def level(self, plan: Counts, k: int) -> tuple[float, float]:
         """The service level of interval ``k`` under ``plan``, and its 95% half-width."""

@@ -78,14 +78,11 @@ def staff(
     most = min(checks.whole_or_inf("max_servers", max_servers), queue.capacity)
     guess = first_guess(day, target, most)
     levels = _levels(day, guess, method, seed, replications)
-    stages = [*levels.drafts(), levels]
-    searches = [Search(partial(_margin, each, target), day.reach, most) for each in stages]
-    plan = searches[0].sweep(guess)
-    for stage, search in zip(stages, searches, strict=True):
-        if most < math.inf and any(search.margin(plan, k) < 0 for k in range(day.count)):
-            _check_possible(stage, int(most), target)
-        plan = search.prune(search.repair(plan))
-    return _plan(levels, plan, target)
+    search = Search(partial(_margin, levels, target), day.reach, most)
+    plan = search.sweep(guess)
+    if most < math.inf and any(search.margin(plan, k) < 0 for k in range(day.count)):
+        _check_possible(levels, int(most), target)
+    return _plan(levels, search.prune(search.repair(plan)), target)
 
 
 def assess(

@@ -4,27 +4,31 @@ Every plan meets the same days of customers, so two plans differ by their server
 A day can be stopped at the end of an interval and taken up again under other servers.
 """
 
-import heapq
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qlib import checks
-from qlib.checks import Array
-from qlib.compiled import compiled
-from qlib.distributions import Distribution, Poisson, Trace
-from qlib.errors import TooLargeError
+from qlib.distributions import Distribution, Schedule, Trace
 from qlib.models import Queue
 from qlib.planning.day import Day, Levels
 from qlib.planning.search import Counts
-from qlib.recursions.replications import ratio
-from qlib.recursions.streams import GAPS, PATIENCE, SERVICES, Batch
+from qlib.recursions import station
+from qlib.recursions.units import free_times, units
+from qlib.sampling.estimates import ratio
+from qlib.sampling.laws import prepared
+from qlib.sampling.shifts import shifts_of
+from qlib.sampling.streams import GAPS, PATIENCE, SERVICES, Batch
+from qlib.sampling.tournament import TIE
 
 #: The most customers, over all the simulated days, that are held in memory.
 MAX_CUSTOMERS = 4 * 10**7
 #: The fewest days that are simulated, unless fewer are asked for.
 FEWEST_DAYS = 100
+
+_NO_LOOKS = np.zeros(0), np.zeros((0, 0))
 
 
 def refusal(queue: Queue) -> str | None:
@@ -38,7 +42,7 @@ def refusal(queue: Queue) -> str | None:
 
 
 class SimulatedLevels(Levels):
-    """A state holds, for each day, the next customer to start and the ends of the services."""
+    """A state holds, for each day, how far the recursion has got and when the services end."""
 
     method = "simulation"
 
@@ -46,92 +50,53 @@ class SimulatedLevels(Levels):
         self.seed = checks.seed(seed)
         expected = day.arrivals.sum() + day.initial
         days = replications or int(np.clip(8e6 / (expected + 1), FEWEST_DAYS, 10_000))
-        if days * (expected + 10) > MAX_CUSTOMERS:
-            raise TooLargeError(
-                f"{days:,} replications of {expected:,.0f} customers are more than "
-                f"{MAX_CUSTOMERS:,}. Pass fewer replications=, or shorten the horizon."
-            )
-        batch, queue = Batch(self.seed), day.queue
-        arrivals = _arrivals(day, batch.generator(GAPS), days)
-        self.arrival = np.hstack([np.full((days, day.initial), -1e-300), arrivals])
-        size = self.arrival.size
-        self.service = queue.service.sample(size, batch.generator(SERVICES)).reshape(days, -1)
-        self.patience = np.full((days, 1), np.inf)
-        if queue.patience is not None:
-            self.patience = queue.patience.sample(size, batch.generator(PATIENCE)).reshape(days, -1)
-        self.counts = np.diff([np.searchsorted(row, day.edges) for row in self.arrival]).T
-        super().__init__(day, (np.zeros(days, dtype=np.int64), np.zeros((days, 0))))
+        checks.size(
+            f"Simulating {days:,} days",
+            days * (expected + 10),
+            MAX_CUSTOMERS,
+            "customers",
+            "Pass fewer replications=, or shorten the horizon.",
+        )
+        batch, queue = Batch(self.seed, size=days), day.queue
+        arrivals = batch.stream(prepared(queue.gap, queue, day.edges[1:]), GAPS)
+        gaps = [np.zeros((day.initial, days)), arrivals.draw(int(day.arrivals.sum()) + 1)]
+        while np.sum([block.sum(axis=0) for block in gaps], axis=0).min() <= day.horizon:
+            gaps.append(arrivals.draw(sum(map(len, gaps)) // 20 + 4))
+        gap = np.vstack(gaps)
+        service = batch.stream(queue.service, SERVICES).draw(len(gap))
+        patience = (
+            batch.stream(queue.patience, PATIENCE).draw(len(gap)) if queue.patience else gap[:0]
+        )
+        self._draws = station.Draws(gap, service, patience)
+        #: For each edge and day, the first customer to arrive from then on.
+        self._first = np.transpose([np.searchsorted(np.cumsum(each), day.edges) for each in gap.T])
+        self._first[0] = day.initial
+        super().__init__(day, (station.empty(days).progress, np.zeros((days, 0))))
 
     def run(self, state: Any, plan: Counts, k: int) -> tuple[float, float, Any]:
-        day, counts = self.day, self.counts[k]
-        days = self.arrival, self.service, self.patience, state[0], state[1]
-        prompt, *after = _serve(*days, day.edges, np.array(plan), k, day.within)
-        if not counts.any():
+        day, first, end = self.day, self._first[k], self._first[k + 1]
+        progress, ends = state[0].copy(), state[1]
+        # Only the rows between the earliest who still waits and the interval's last arrival matter.
+        low, high = progress["row"].min(), end.max()
+        draws = station.Draws(*(each[low:high] for each in self._draws))
+        arrival, departure = np.zeros((2, *draws.gap.shape))
+        start = np.full(arrival.shape, math.inf)
+        fates = station.Fates(arrival, start, departure, np.empty(arrival.shape, bool))
+        shifts = shifts_of(replace(day.queue, servers=Schedule(day.edges[:-1], plan)))
+        queue = station.empty(len(first))._replace(
+            progress=progress, servers=units(ends, max(plan))
+        )
+
+        def serve(until: float) -> None:
+            progress["row"] -= low
+            station.serve(station.Rules(shifts), queue, draws, fates, *_NO_LOOKS, until)
+            progress["row"] += low
+
+        serve(day.edges[k + 1])
+        after = progress.copy(), free_times(queue.servers).copy()
+        serve((day.edges[k + 1] + day.within) * TIE**3)
+        if not (end > first).any():
             return 1.0, 0.0, after
-        return *ratio(prompt, counts), after
-
-
-def _arrivals(day: Day, generator: np.random.Generator, days: int) -> Array:
-    """A row of arrival times for each day. Every row goes on until the horizon is passed."""
-    arrival = day.queue.arrival
-    law, end = arrival, day.horizon
-    if varies := getattr(arrival, "varies", False):
-        # Poisson arrivals are a process of rate 1 on the clock of expected arrivals.
-        rate = day.stepped(200)
-        times = np.append(rate.starts, day.horizon)
-        clock = np.append(0, np.cumsum(np.diff(times) * rate.values))
-        law, end = Poisson(1), clock[-1]
-    points, more = np.zeros((days, 1)), int(day.arrivals.sum()) + 1
-    while points[:, -1].min() <= end:
-        gaps = law.sample(days * more, generator).reshape(days, more)
-        points = np.hstack([points, points[:, -1:] + np.cumsum(gaps, axis=1, out=gaps)])
-        more = points.shape[1] // 20 + 4
-    return np.interp(points[:, 1:], clock, times, right=np.inf) if varies else points[:, 1:]
-
-
-@compiled
-def _serve(
-    arrival: Array,
-    service: Array,
-    patience: Array,
-    first: Any,
-    ends: Array,
-    edges: Array,
-    servers: Any,
-    k: int,
-    within: float,
-) -> tuple[Array, Any, Array]:
-    """For each day: how many arrivals of interval ``k`` start in time, and the state at its end."""
-    days, end = len(arrival), edges[k + 1]
-    prompt, next_first = np.zeros(days), first.copy()
-    next_ends = np.zeros((days, servers[: k + 1].max()))
-    for d in range(days):
-        busy = [0.0]
-        for finish in ends[d]:
-            if finish > edges[k]:
-                heapq.heappush(busy, finish)
-        t, j, saved = edges[k], k, False
-        for n in range(first[d], arrival.shape[1]):
-            t = max(t, arrival[d, n])
-            while True:  # until a server on duty is free
-                if t >= end and not saved:
-                    next_first[d], saved, place = n, True, 0
-                    for finish in busy:
-                        if finish > end:
-                            next_ends[d, place] = finish
-                            place += 1
-                while j + 1 < servers.size and t >= edges[j + 1]:
-                    j += 1
-                while busy and busy[0] <= t:
-                    heapq.heappop(busy)
-                if len(busy) < servers[j] or t > end + within:
-                    break
-                change = edges[j + 1] if j + 1 < servers.size else np.inf
-                t = min(change, busy[0]) if busy else change
-            if arrival[d, n] >= end or t > end + within:
-                break
-            wait = t - arrival[d, n]
-            prompt[d] += arrival[d, n] >= edges[k] and wait <= within
-            if wait <= patience[d, n % patience.shape[1]]:
-                heapq.heappush(busy, t + service[d, n])
-    return prompt, next_first, next_ends
+        rows = np.arange(low, high)[:, None]
+        in_time = start <= (arrival + day.within) * TIE
+        return *ratio((in_time & (rows >= first) & (rows < end)).sum(axis=0), end - first), after

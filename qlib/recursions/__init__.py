@@ -1,1 +1,5 @@
-"""Simulation: Krivulin's recursions for the times of arrival and departure (chapters 3 and 4)."""
+"""Krivulin's recursions, which take customers through a model one after another (chapter 3).
+
+``equations`` has them as printed. ``station`` and ``lockstep`` are their compiled forms, and
+``simulator`` feeds those with random times.
+"""

@@ -1,4 +1,4 @@
-"""The compiled loops against the paper's literal formulas, and against Ciw, path by path."""
+"""Replayed traces against the paper's literal formulas, and against Ciw, path by path."""
 
 import math
 
@@ -50,9 +50,7 @@ def test_several_servers_follow_the_min_max_formula(seed, servers):
     queue = q.Queue(q.Trace(gaps), q.Trace(services), servers)
     assert departures == pytest.approx(np.sort(completions))
     assert q.sample_path(queue, 11).departure[:, 0] == pytest.approx(completions)
-    for replications in (1, 20):  # a heap, and a sorted ring
-        result = q.flow_times(queue, 11, method="simulation", replications=replications)
-        assert result.mean == pytest.approx(completions - np.cumsum(gaps))
+    assert simulated(queue, 11) == pytest.approx(completions - np.cumsum(gaps))
 
 
 @given(seeds, capacities, rules)

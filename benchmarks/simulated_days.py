@@ -1,0 +1,87 @@
+"""`transient` by simulation: its speed beside Ciw and bare NumPy, and how its cost grows."""
+
+import math
+from functools import partial
+
+import ciw
+
+import qlib as q
+from benchmarks.harness import draws, report, seconds, table
+
+M = q.Exponential
+
+
+def day(servers: int, horizon: float, arrivals: int, looks: int = 1) -> float:
+    """Customers a second in an M(t)/M/c+M queue whose load swings between 0.7 and 1.1."""
+    rate = q.Schedule([0, 10], [0.7 * servers, 1.1 * servers], period=20)
+    queue = q.Queue(q.Poisson(rate), M(mean=1), servers, patience=M(mean=2))
+    return speed(queue, 0.9 * servers, horizon, arrivals, looks)
+
+
+def speed(queue: q.Queue, rate: float, horizon: float, arrivals: int, looks: int = 1) -> float:
+    """Customers a second, from about that many ``arrivals`` in all."""
+    replications = max(2, round(arrivals / (rate * horizon)))
+    times = [horizon * (k + 1) / looks for k in range(looks)]
+    run = partial(q.transient, queue, times, "simulation", seed=1, replications=replications)
+    return replications * rate * horizon / seconds(run)
+
+
+def ciw_day(servers: int, horizon: float) -> float:
+    """The same for one replication of the same queue in Ciw."""
+
+    def run() -> None:
+        ciw.seed(1)
+        rates = [0.7 * servers, 1.1 * servers]
+        network = ciw.create_network(
+            arrival_distributions=[ciw.dists.PoissonIntervals(rates, [10, 20], horizon)],
+            service_distributions=[ciw.dists.Exponential(1)],
+            number_of_servers=[servers],
+            reneging_time_distributions=[ciw.dists.Exponential(0.5)],
+        )
+        ciw.Simulation(network).simulate_until_max_time(horizon)
+
+    return 0.9 * servers * horizon / seconds(run, repeat=2)
+
+
+def main() -> None:
+    rows = []
+    for servers, horizon in [(2, 2_000), (20, 200), (200, 40)]:
+        ours, theirs = day(servers, horizon, 4_000_000), ciw_day(servers, horizon)
+        rows.append([servers, ours, theirs, ours / theirs])
+    alone = 4_000_000 / seconds(partial(draws, 3 * 4_000_000), 5)
+    beside = [[looks, day(170, 40, 4_000_000, looks) / alone] for looks in (1, 100)]
+    base = day(200, 40, 4_000_000)
+    growth = [
+        ["ten times the servers", base / day(2_000, 40, 4_000_000)],
+        ["ten times the horizon", base / day(200, 400, 4_000_000)],
+    ]
+    kinds = {
+        "M/M/20": (q.Poisson(18), M(mean=1)),
+        "a rate function": (q.Poisson(lambda t: 18 + 4 * math.sin(t)), M(mean=1)),
+        "`TimeVarying` Erlang-2 service": (
+            q.Poisson(18),
+            q.TimeVarying(lambda t: q.Erlang(2, mean=1 + 0.2 * math.sin(t))),
+        ),
+        "`StateDependent` Erlang-2 service": (
+            q.Poisson(18),
+            q.StateDependent(lambda n: q.Erlang(2, mean=1.2 - min(n, 40) / 100)),
+        ),
+    }
+    laws = [[name, speed(q.Queue(*pair, 20), 18, 50, 4_000_000)] for name, pair in kinds.items()]
+    report(
+        __file__,
+        'Customers simulated in a second of one core by `transient(method="simulation")`, set-up '
+        "included. The queue is M(t)/M/c+M, and its load alternates between 0.7 and 1.1.",
+        table(["Servers", "qlib", "Ciw", "Ratio"], rows),
+        "The same day with 170 servers, beside NumPy drawing each customer's gap, service and "
+        "patience and doing nothing else:",
+        table(["Times asked for", "qlib / draws alone"], beside),
+        "The cost of a customer, relative to 200 servers and 40 mean services:",
+        table(["Change", "Relative cost"], growth),
+        "Other laws, with 20 servers at a load near 0.9. The last two take the event loop:",
+        table(["Model", "Customers a second"], laws),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""Who is served: earlier classes first, and each class in order of arrival."""
+
+from qlib.compiled import inlined
+from qlib.events.state import NOBODY, SERVING, WAITING, State, append, insert, remove
+
+
+@inlined
+def join(state: State, i: int, customer: int) -> None:
+    """Put a new ``customer`` in the line of station ``i``."""
+    state.stations[i].in_line += 1
+    append(state, customer, state.lists[i, WAITING, state.customers[customer].klass])
+
+
+@inlined
+def rejoin(state: State, i: int, customer: int) -> None:
+    """Put back a ``customer`` whose service was interrupted."""
+    head = state.lists[i, WAITING, state.customers[customer].klass]
+    state.stations[i].in_line += 1
+    insert(state, customer, head, head)
+
+
+@inlined
+def step_out(state: State, i: int, customer: int) -> None:
+    """Take ``customer`` out of the line of station ``i``."""
+    state.stations[i].in_line -= 1
+    remove(state, customer)
+
+
+@inlined
+def next_in_line(state: State, i: int) -> int:
+    """Whom station ``i`` would serve next, if anyone is in line."""
+    klass = 0
+    while not state.customers[state.lists[i, WAITING, klass]].count:
+        klass += 1
+    return state.customers[state.lists[i, WAITING, klass]].next
+
+
+@inlined
+def displaced_by(state: State, i: int, customer: int) -> int:
+    """Under pre-emption, who gives way: the last to start of the last class, if that is later."""
+    for klass in range(state.lists.shape[2] - 1, state.customers[customer].klass, -1):
+        head = state.customers[state.lists[i, SERVING, klass]]
+        if head.count:
+            return head.previous
+    return NOBODY

@@ -1,0 +1,181 @@
+"""Setting the loop its goals, and reading the answers off its notes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qlib import checks
+from qlib.checks import Array
+from qlib.errors import ModelError
+from qlib.events.design import BY_NUMBER
+from qlib.events.routing import reachable
+from qlib.events.run import MAX_PRESENT, OPEN_ENDED, WINDOW, Outgrown, Prepared, Run
+from qlib.sampling.laws import check_trace, expected_arrivals
+from qlib.sampling.records import Looks, Stretch, Visits, stretch_of
+from qlib.sampling.shifts import UNLIMITED, never_served
+from qlib.sampling.streams import Batch
+
+T = TypeVar("T")
+
+#: About how many events are noted before they are handed over.
+EVENTS = 200_000
+
+
+class EventLoop(Prepared):
+    """A ``Simulator`` of any ``Design``."""
+
+    def flows(self, customers: int, initial: int, batch: Batch) -> Iterator[Array]:
+        total = initial + customers
+        # Later arrivals matter if they can overtake, or if service follows the number present.
+        overtaking = (self.layout.nodes["most"][:-1] > 1).any()
+        later = overtaking or self.layout.service[0, 0] == BY_NUMBER
+        goal = self._goal(
+            initial,
+            watched=total,
+            admits=UNLIMITED if later else total,
+            crowd_waits=True,
+            by_admission=True,
+        )
+
+        def attempt() -> Array:
+            run = Run(self, batch, goal, 1.25 * total + 20 if later else total, flows=total)
+            if not run.advance():
+                raise self._unfinished(run, run.totals.admitted - initial, customers)
+            if len(self.layout.nodes) == 1:  # in a line, a trace may end once it is of no account
+                self._check_traces(run)
+            return np.ascontiguousarray(run.notes.flows.T[initial:])
+
+        yield _until_tabulated(attempt)
+
+    def looks(self, times: Array, initial: int, within: float, batch: Batch) -> Looks:
+        """A newcomer changes state-dependent services, so then it needs a run of its own."""
+        tagged = bool(within > 0 and self.layout.service[0, 0] == BY_NUMBER)
+
+        def attempt(times: Array) -> tuple[Array, Array]:
+            end = float(times[-1])
+            goal = self._goal(
+                initial,
+                watched=times.size * len(self.layout.nodes),
+                horizon=end + within,
+                door=end + within * tagged,
+                looks=np.array(times),
+                tagged=tagged,
+            )
+            expected = expected_arrivals(self.gap, end, initial)
+            run = Run(self, batch, goal, initial + expected + 5 * math.sqrt(expected))
+            run.advance()
+            self._check_traces(run)
+            return run.notes.number[:, :, 0].T, run.notes.start[:, :, 0].T
+
+        parts = [
+            _until_tabulated(attempt, each) for each in (times[:, None] if tagged else [times])
+        ]
+        return Looks(*map(np.vstack, zip(*parts, strict=True)))
+
+    def stretches(self, lengths: Sequence[int], law: bool, batch: Batch) -> Iterator[Stretch]:
+        run = Run(self, batch, self._goal(0, by_admission=True), min(sum(lengths), WINDOW))
+        stations, nodes = run.state.stations, self.layout.nodes
+        names = ["admitted", "lost", "waited", "abandoned"]
+        began = 0.0
+        for length in lengths:
+            if not run.advance(pause=length):
+                raise self._unfinished(run, stations[0].admitted, length)
+            now, time_with = run.totals.now, run.state.time_with.copy()
+            elapsed = now - stations["updated"]
+            time_with[np.arange(len(stations)), stations["present"]] += elapsed
+            held_up = stations["blocked"] + stations["stalled"]
+            blocked = stations["time_blocked"] + elapsed * held_up
+            counts = [int(stations[0][name]) for name in names]
+            limits = nodes["most"], nodes["capacity"]
+            yield stretch_of(now - began, counts, time_with, blocked, *limits)
+            stations["updated"] = began = now
+            run.state.time_with[:] = 0
+            for name in [*names, "time_blocked"]:
+                stations[name] = 0
+
+    def path(self, customers: int, batch: Batch) -> Visits:
+        follow = self._open_path if self.design.sources else self._closed_path
+        visits = _until_tabulated(follow, customers, batch)
+        # A service whose rates change has no length until it is over.
+        drawn = visits["service"] >= 0
+        service = np.subtract(visits["departure"], visits["start"], visits["service"], where=~drawn)
+        times = visits["arrival"], visits["start"], service, visits["departure"]
+        return Visits._make([*map(np.array, times), visits["abandoned"].any(axis=1)])
+
+    def events(self, customers: int, batch: Batch) -> Iterator[Any]:
+        """Every event until so many are admitted and gone, for some replications at a time."""
+        goal = self._goal(0, watched=customers, admits=customers, by_admission=True)
+        run = Run(self, batch, goal, customers, flows=customers, events=True)
+        step = 1 + EVENTS // (customers * (1 + len(self.layout.nodes)))
+        for done in range(step, batch.size + step, step):
+            if not run.advance(min(done, batch.size)):
+                raise self._unfinished(run, run.totals.admitted, customers)
+            yield run.notes.events[: run.totals.events]
+            run.totals.events = 0
+
+    def _goal(self, initial: int, **changes: Any) -> Any:
+        """The population, with ``initial`` more at station 0, and these ``changes`` to the goal."""
+        counts = [node.population for node in self.design.nodes]
+        counts[0] += initial
+        advice = "Start with fewer."
+        checks.size(
+            "This simulation", sum(counts), MAX_PRESENT, "customers present at once", advice
+        )
+        crowd = np.repeat(np.arange(len(counts), dtype="i8"), counts)
+        return OPEN_ENDED._replace(crowd=crowd, **changes)
+
+    def _open_path(self, customers: int, batch: Batch) -> Any:
+        run = Run(self, batch, self._goal(0, offers=customers), customers, visits=True)
+        run.advance()
+        self._check_traces(run)
+        if run.totals.inside or run.totals.offered < customers:
+            raise self._unfinished(run, run.totals.admitted, customers)
+        log = run.notes.visits[: run.totals.visits]
+        table = np.empty((run.totals.admitted, len(self.layout.nodes)), log.dtype)
+        table[log["customer"], log["station"]] = log
+        return table
+
+    def _closed_path(self, customers: int, batch: Batch) -> Any:
+        """Go on until each station has seen enough visits, or can see no more."""
+        run = Run(self, batch, self._goal(0), customers, visits=True)
+        stations, visits = range(len(self.layout.nodes)), customers * len(self.layout.nodes)
+        while True:
+            going = run.advance(visits=visits)
+            log = run.notes.visits[: run.totals.visits]
+            table = np.full((customers, len(stations)), run.notes.visits[-1])
+            for i in stations:
+                first = log[log["station"] == i][:customers]
+                table[: len(first), i] = first
+            alive = reachable(self.layout.routes, np.flatnonzero(run.state.stations["present"]))
+            if np.isfinite(table["departure"][:, sorted(alive)]).all():
+                return table
+            if not going or np.isinf(table["service"][np.isfinite(table["start"])]).any():
+                raise self._unfinished(run, 0, customers)
+            visits *= 2
+
+    def _check_traces(self, run: Run) -> None:
+        """Refuse a run that needed more of a ``Trace`` than it holds."""
+        if run.totals.spent >= 0:
+            law, _, _, name = self.demands[run.totals.spent]
+            check_trace(name, law, law.values.size + 1)
+
+    def _unfinished(self, run: Run, admitted: int, needed: int) -> Exception:
+        """Why a run has come to rest, although customers are still to come or to leave."""
+        self._check_traces(run)
+        if run.state.stations["busy"].any():
+            fault = self.rates and self.rates.fault
+            return fault or ModelError("A service never ends: its rate falls to 0 for good.")
+        if run.totals.inside:
+            return never_served(self.design.nodes[0].shifts)
+        return run.streams[0].ended(max(admitted, 0), needed)
+
+
+def _until_tabulated(attempt: Callable[..., T], *arguments: Any) -> T:
+    """Try again until no service goes past the table of its rates."""
+    while True:
+        try:
+            return attempt(*arguments)
+        except Outgrown:
+            continue

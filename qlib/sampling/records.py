@@ -1,0 +1,94 @@
+"""What a simulator hands to the estimators. Both simulators hand over the same."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from qlib.checks import Array
+from qlib.sampling.streams import Batch
+
+
+class Looks(NamedTuple):
+    """A queue as it is found at each of a list of times: times by replications."""
+
+    number: Array
+    #: When an endlessly patient newcomer would start, if let in. It may be ``inf`` if that is late.
+    start: Array
+
+
+class Stretch(NamedTuple):
+    """What a stretch of one long run adds up to. The arrays are by station."""
+
+    time: Any
+    #: At station 0. Poisson arrivals are paused while it is full, so then none counts as lost.
+    admitted: Any
+    lost: Any
+    waited: Any
+    abandoned: Any
+    #: The integrals over time of the numbers present, waiting and blocked.
+    present: Array
+    waiting: Array
+    blocked: Array
+    #: The time spent full. A queue may give 0 here unless its arrivals are Poisson.
+    full: Array
+    #: Stations by numbers present: the time spent with each. A queue may leave it empty.
+    time_with: Array
+
+    def plus(self, other: "Stretch") -> "Stretch":
+        """The totals of two stretches together."""
+        sums = (mine + theirs for mine, theirs in zip(self[:-1], other[:-1], strict=True))
+        return Stretch._make([*sums, added(self.time_with, other.time_with)])
+
+
+class Visits(NamedTuple):
+    """One run: customers by stations, as in ``SamplePath``."""
+
+    arrival: Array
+    start: Array
+    service: Array
+    departure: Array
+    abandoned: Any
+
+
+class Simulator(Protocol):
+    """A model, made ready once for all the batches of a question."""
+
+    #: The law of the gaps, or its ``Rates``.
+    gap: Any
+
+    def flows(self, customers: int, initial: int, batch: Batch) -> Iterator[Array]:
+        """The flow times of the first admitted, in successive blocks of customers by replications.
+
+        The initial customers come just before the first arrival.
+        """
+
+    def looks(self, times: Array, initial: int, within: float, batch: Batch) -> Looks:
+        """The queue at ``times``. A newcomer is followed for ``within`` at least."""
+
+    def stretches(self, lengths: Sequence[int], law: bool, batch: Batch) -> Iterator[Stretch]:
+        """One replication, cut into stretches of about so many admissions to station 0.
+
+        ``law`` says whether ``time_with`` is needed.
+        """
+
+    def path(self, customers: int, batch: Batch) -> Visits:
+        """One replication of so many arrivals, or in a closed model visits to each station."""
+
+
+def stretch_of(
+    time: float, counts: Any, time_with: Array, blocked: Array, servers: Any, capacity: Any
+) -> Stretch:
+    """The stretch with these four ``counts``, and the integrals that ``time_with`` implies."""
+    n = np.arange(time_with.shape[1])[:, None]
+    weights = [n, np.maximum(n - servers, 0), n == capacity]
+    present, waiting, full = ((time_with.T * each).sum(axis=0) for each in weights)
+    return Stretch._make([time, *counts, present, waiting, blocked, full, time_with])
+
+
+def added(first: Array, second: Array) -> Array:
+    """The sum of two tables by number present, their last axis, which may differ in length."""
+    total = np.zeros((*first.shape[:-1], max(first.shape[-1], second.shape[-1])))
+    for each in (first, second):
+        total[..., : each.shape[-1]] += each
+    return total

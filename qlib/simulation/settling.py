@@ -1,0 +1,201 @@
+"""Whether a model settles, and how many customers it takes to (chapter 3).
+
+A queue's length moves roughly as a Brownian motion, with a drift set by the load and a variance
+set by the SCVs. That gives the time in which it forgets its start. Where blocking or loss hides the
+load, a pilot run measures it.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from qlib.distributions import Distribution, Poisson, StateDependent
+from qlib.errors import ModelError
+from qlib.events.design import cycles_of
+from qlib.events.routing import in_turn, reachable
+from qlib.features import features
+from qlib.models import ClosedLine, Line, Model, Network, Queue, Station, stations_of
+from qlib.sampling.estimates import ratio
+from qlib.sampling.streams import Batch
+from qlib.simulation.choice import simulator_for
+from qlib.stability import check_load, check_stable, level_rates, top_rate
+
+#: The most services that a pilot run may spend on telling a load from 1.
+PILOT_SERVICES = 3e7
+#: Levels count while their log probability is within this of the greatest, up to so many.
+DEPTH, MOST_LEVELS = 25, 10**6
+
+
+@lru_cache(maxsize=64)
+def relaxation(model: Model) -> float:
+    """About how many admissions to station 0 shrink the effect of the start by a factor of e.
+
+    A model with no steady state raises ``UnstableError``.
+    """
+    if isinstance(model, ClosedLine | Network):
+        return _closed(model)
+    check_stable(model)
+    if isinstance(model, Queue) and {"patience", "state"} & set(features(model)):
+        return _level_by_level(model)
+    stations, blocking = stations_of(model), getattr(model, "blocking", "manufacturing")
+    heads = [i for i, each in enumerate(stations) if i == 0 or each.capacity == math.inf]
+    rate, error, total = 1 / model.gap.mean(), 0.0, 0.0
+    for head, end in zip(heads, [*heads[1:], len(stations)], strict=True):
+        stage = stations[head:end]
+        variance = max(map(_scv, [model.gap, *(s.service for s in stations[:head])]))
+        variance += max(_scv(each.service) for each in stage)
+        if stage[0].capacity < math.inf:
+            total += _bounded(rate, stage, variance)
+            rate = min(rate, *map(top_rate, stage))
+            if end < len(stations):
+                rate, error = _passed_on(model, blocking, end, total)
+        else:
+            load = _load(model, blocking, head, end, rate, error)
+            total += _forgetting(1 - load, variance, math.inf) * min(1.0, 4 * load)
+        total += rate * sum(_lingering(each.service) for each in stage)
+    return total
+
+
+def _forgetting(drift: float, variance: float, span: float) -> float:
+    """The relaxation time of a Brownian motion between walls ``span`` apart."""
+    if variance == 0:
+        return 0.0
+    return 1 / (drift**2 / (2 * variance) + math.pi**2 * variance / (2 * span**2))
+
+
+def _bounded(rate: float, stage: tuple[Station, ...], variance: float) -> float:
+    """The relaxation of finite stations, whose buffers may have to fill."""
+    span = sum(each.capacity - min(each.servers, each.capacity) + 1 for each in stage)
+    slowest, next_slowest = sorted([rate, *map(top_rate, stage)])[:2]
+    drift = 1 - slowest / next_slowest
+    filling = 0.0 if rate == slowest else span / max(drift, 1e-6)
+    if variance == 0:
+        return span / max(1 - slowest / rate, 1e-6) if filling else 0.0
+    return min(_forgetting(drift, variance, span) + filling, _forgetting(0, variance, span))
+
+
+def _level_by_level(queue: Queue) -> float:
+    """The relaxation of a queue whose drift depends on the number present.
+
+    It is that of the birth-death chain with the same mean rates: the time to climb to the likeliest
+    level, and the integral of the autocorrelation there (Whitt, 1992), scaled by the SCVs.
+    """
+    rates = level_rates(queue)
+    births, heights, peak = [rates(0)[0]], [0.0], 0.0  # a height is a log probability
+    with suppress(
+        ArithmeticError, LookupError, ModelError
+    ):  # a level that the law is not meant for
+        while len(births) <= min(queue.capacity, MOST_LEVELS) and heights[-1] > peak - DEPTH:
+            coming, going = rates(len(births))
+            heights.append(heights[-1] + math.log(births[-1] / going))
+            births.append(coming)
+            peak = max(peak, heights[-1])
+    height = np.array(heights) - peak
+    mode = int(height.argmax())
+    climbing = np.exp(np.logaddexp.accumulate(height) - height)[:mode].sum()
+    n = np.flatnonzero(height > -DEPTH)
+    p = np.exp(height[n]) / np.exp(height[n]).sum()
+    upward, off = p * np.array(births)[n], n - p @ n
+    memory = (np.cumsum(p * off) ** 2 / upward)[:-1].sum() / max(p @ off**2, 1e-300)
+    gap, service = (
+        law.at(max(mode, 1)) if isinstance(law, StateDependent) else law
+        for law in (queue.gap, queue.service)
+    )
+    admitting = upward[n < queue.capacity].sum()
+    variance = max(_scv(gap) + _scv(service), 1)
+    return float(climbing + admitting * (variance * memory + _lingering(service)))
+
+
+def _closed(model: ClosedLine | Network) -> float:
+    routing, stations = cycles_of(model), model.stations
+    routes = in_turn(routing)
+    used = reachable(routes, np.flatnonzero(model.population))
+    core = reachable(routes, [0])
+    if 0 not in used or any(0 not in reachable(routes, [i]) for i in core):
+        raise ModelError(
+            "In the long run nobody visits station 0, whose departures measure the throughput. "
+            "Put first a station that customers keep coming back to."
+        )
+    for i in used:
+        if not any(stations[j].service.mean() for j in reachable(routes, [i])):
+            raise ModelError(f"From station {i} on every service takes no time, so none passes.")
+    order, population = sorted(core), sum(model.population)
+    shares = np.array([[routing[i].count(j) / len(routing[i]) for i in order] for j in order])
+    shares -= np.eye(len(order))
+    shares[0] = np.eye(len(order))[0]
+    visits = np.linalg.solve(shares, shares[0])  # to each station, for one to station 0
+    rates = sorted(top_rate(stations[i]) / visit for i, visit in zip(order, visits, strict=True))
+    drift = 1 - rates[0] / rates[1] if len(rates) > 1 and rates[0] < math.inf else 1.0
+    variance = 2 * max(_scv(stations[i].service) for i in used)
+    travel = population / max(drift, 1e-2) + max(map(len, routing))
+    spread = _forgetting(0, variance, population) if variance else math.inf
+    moving = min(_forgetting(drift, variance, population) + travel, spread)
+    return (moving + population * (1 + variance)) / visits.min()
+
+
+def _load(
+    model: Queue | Line, blocking: str, head: int, end: int, rate: float, error: float
+) -> float:
+    """The load on the stations behind an unlimited buffer, which must be below 1."""
+    stations = stations_of(model)
+    stage = list(stations[head:end])
+    while len(stage) > 1 and stage[0].servers == math.inf:
+        if blocking == "communication":  # only those with a place ahead can be served
+            stage[0] = replace(stage[0], servers=stage[1].capacity)
+        else:  # the blocked wait on their own servers, as in a buffer
+            stage = stage[1:]
+    most, spread = min(map(top_rate, stage)), 0.0
+    if len(stage) > 1 and math.inf > most >= rate:
+        first = replace(stage[0], capacity=min(stage[0].servers, stage[0].capacity))
+        flooded = Line(Poisson(1e13 * most), [first, *stage[1:]], blocking)
+        measured, spread = _throughput(flooded, rate, 0)
+        most = min(most, measured)
+    where = f"at the unlimited buffer of station {head}, "
+    where += "with the blocking after it, " * (len(stage) > 1)
+    return check_load(model, rate, most, where, math.hypot(error / rate, spread / most))
+
+
+def _passed_on(model: Queue | Line, blocking: str, end: int, settles: float) -> tuple[float, float]:
+    """The throughput of the finite stations at the front, and its standard error."""
+    stations = stations_of(model)
+    later = min(map(top_rate, stations[end:]))
+    return _throughput(Line(model.arrival, stations[:end], blocking), later, 6 * settles)
+
+
+def _throughput(line: Line, rival: float, warmup: float) -> tuple[float, float]:
+    """A pilot run's throughput and standard error. It goes on until it is clearly not ``rival``.
+
+    The seed is fixed, so that whether a model is stable does not depend on the user's.
+    """
+    simulator = simulator_for(line)
+    places = sum(each.capacity for each in line.stations)
+    budget = PILOT_SERVICES / len(line.stations) / 40
+    stretch = 840 * (1 + min(places, 10**5) // 200)
+    warmup = int(min(max(warmup, stretch), 20 * budget))
+    while True:
+        _, *parts = simulator.stretches([warmup + stretch] + [stretch] * 20, False, Batch(0))
+        admitted, time = np.transpose([(part.admitted, part.time) for part in parts])
+        if not time.any():
+            return math.inf, 0.0
+        rate, width = ratio(admitted, time)
+        error = width / 2
+        # A refusal quotes the throughput, so it is then wanted to three digits.
+        clear = rate - rival > 8 * error or (rival - rate > 8 * error and error < 1e-3 * rate)
+        if clear or stretch > budget or error < 1e-9 * rate:
+            return float(rate), float(error)
+        stretch *= 3
+
+
+def _scv(law: Distribution) -> float:
+    try:
+        return law.scv()
+    except ModelError:  # an infinite variance, which finite capacity can bear
+        return 100.0
+
+
+def _lingering(law: Distribution) -> float:
+    """The mean length of a service that is found under way: how long many servers remember."""
+    return law.mean() * (1 + _scv(law))

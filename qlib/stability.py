@@ -1,0 +1,97 @@
+"""Whether a model has a steady state: one verdict, whoever has measured the load."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qlib.distributions import StateDependent
+from qlib.errors import ModelError, UnstableError
+from qlib.features import features, is_varied
+from qlib.models import Line, Model, Queue, stations_of
+
+
+def check_load(
+    model: Queue | Line, offered: float, most: float, where: str = "", doubt: float = 0.0
+) -> float:
+    """The load where customers are ``offered`` at one rate and ``most`` can leave, if it settles.
+
+    ``where`` begins the reason. ``doubt`` is the relative standard error of a simulated load.
+    """
+    load = offered / most
+    error = 3 * doubt * load
+    # Rounding must not decide: 0.1 times 10 is a load of 1. Only clockwork can bear that.
+    if load + error < 1 - 1e-10 or (load < 1 + 1e-10 and not is_varied(model)):
+        return min(load, 1.0)
+    verdict = "may never settle" if load - error < 1 - 1e-10 else "has no steady state"
+    margin = f" ± {2 * doubt * load:.1g}" if error > 1e-10 else ""
+    raise UnstableError(
+        f"{model.kendall} {verdict}: {where}customers come at rate {offered:.6g} and leave at "
+        f"most at rate {most:.6g}, so the load is {load:.6g}{margin}, and must be below 1. For "
+        f"its short run, ask for flow_times{' or transient' * isinstance(model, Queue)}."
+    ) from None
+
+
+def check_stable(model: Model) -> None:
+    """Refuse a model whose laws alone show that it cannot settle. Blocking may hide more."""
+    if not isinstance(model, Queue | Line) or {"time", "schedule", "trace"} & set(features(model)):
+        return
+    stations = stations_of(model)
+    if not isinstance(model.gap, StateDependent) and model.gap.mean() == 0:
+        raise UnstableError(f"{model.kendall} has no steady state: every gap is 0.")
+    if stations[0].capacity < math.inf:
+        return
+    if "state" in features(model):
+        if isinstance(model, Queue):
+            _check_long_queue(model)
+    elif "patience" not in features(model):
+        check_load(model, 1 / model.gap.mean(), min(map(top_rate, stations)))
+
+
+def top_rate(station: Any) -> float:
+    """The most customers that a station can serve per unit of time, on its own."""
+    mean = station.service.mean()
+    return min(station.servers, station.capacity) / mean if mean else math.inf
+
+
+def level_rates(queue: Queue) -> Callable[[int], tuple[float, float]]:
+    """From a number present to the mean rates at which customers then come, and go."""
+
+    def rate_of(law: Any, fewest: int = 0) -> Callable[[int], float]:
+        if isinstance(law, StateDependent):
+            return lambda n: 1 / law.at(max(n, fewest)).mean()
+        rate = 1 / max(law.mean(), 1e-100) if law else 0.0
+        return lambda n: rate
+
+    coming, serving, quitting = (
+        rate_of(queue.gap),
+        rate_of(queue.service, 1),
+        rate_of(queue.patience),
+    )
+
+    def rates(n: int) -> tuple[float, float]:
+        busy = min(n, queue.servers)
+        return coming(n), busy * serving(n) + (n - busy) * quitting(n)
+
+    return rates
+
+
+def _check_long_queue(queue: Queue) -> None:
+    """Refuse state-dependent laws that cannot bring a very long queue back."""
+    rates = level_rates(queue)
+    far = 2**20 if queue.servers == math.inf else max(2**20, 2 * queue.servers)
+    while far >= 64:
+        try:
+            with np.errstate(over="raise", under="ignore", divide="ignore", invalid="ignore"):
+                # A law may alternate from level to level, so several are averaged.
+                coming, going = np.exp(np.log([rates(far + i) for i in range(12)]).mean(axis=0))
+        except ArithmeticError:  # a rate that overflows is judged nearer in
+            far //= 4
+        except (LookupError, ModelError):  # the law is not meant for so long a queue
+            return
+        else:
+            # Raabe's test: a load that creeps up to 1 as fast as n / (n + 1) is already too much.
+            if coming * (far + 13) >= going * (far + 5):
+                check_load(queue, max(coming, going), going, f"with {far:,} present, ")
+            return
