@@ -205,12 +205,13 @@ def main():
         __file__,
         f"Customers simulated in a second of CPU time by `flow_times`, for {CUSTOMERS} customers "
         f"by {REPLICATIONS:,} replications, draws included. Ciw and SimPy run 30 replications. "
-        "The last column compares with NumPy drawing the exponential times and doing nothing "
-        "else, from its default generator. qlib draws from its SFC64, which is a little quicker.",
+        "The last column compares with NumPy drawing the exponential times and doing "
+        "nothing else, from its default generator. qlib draws from its SFC64, which is a little "
+        "quicker.",
         peers,
         "The same runs on two threads, by the wall clock, beside NumPy's gain on its draws alone, "
-        "which shows what the machine allows. Then the rate of `steady_state` on one thread, for 20 "
-        "replications of 500,000 customers.",
+        "which shows what the machine allows. Then the rate of `steady_state` on one thread, for "
+        "20 replications of 500,000 customers.",
         workers,
         "The cost of M/M/c at load 0.9, for 100,000 customers by 40 replications.",
         servers(),

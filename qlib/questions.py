@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import checks
-from qlib.errors import ModelError, TooLargeError, UnsupportedError
+from qlib.errors import ModelError, UnsupportedError
 from qlib.methods import METHODS, Method
 from qlib.models import (
     ClosedLine,
@@ -54,11 +54,8 @@ def flow_times(
     array([1.    , 1.4737, 3.195 ])
     """
     customers = checks.whole("customers", customers)
-    if customers > MAX_CUSTOMERS:
-        raise TooLargeError(
-            f"customers must be at most {MAX_CUSTOMERS:,}, not {customers:,}. "
-            "For the long run, ask for steady_state."
-        )
+    remedy = "For the long run, ask for steady_state."
+    checks.size("flow_times", customers, MAX_CUSTOMERS, "customers", remedy)
     initial = checked_initial(model, initial)
     return Question("flow_times", model, (customers, initial), initial, options).answer(method)
 

@@ -9,7 +9,6 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Poisson, Schedule, TimeVarying
-from qlib.errors import TooLargeError
 from qlib.markov import ode
 from qlib.models import Queue
 from qlib.planning.search import Counts
@@ -28,11 +27,9 @@ class Day:
         self.horizon = checks.positive("horizon", horizon)
         self.interval = checks.positive("interval", interval)
         self.within = checks.positive("within", within, zero=True)
-        if (count := self.horizon / self.interval - 1e-9) > MAX_INTERVALS:
-            raise TooLargeError(
-                f"horizon / interval gives {count:,.0f} intervals, and the limit is "
-                f"{MAX_INTERVALS:,}. Lengthen the interval, or plan one day at a time."
-            )
+        count = self.horizon / self.interval - 1e-9
+        remedy = "Lengthen the interval, or plan one day at a time."
+        checks.size("horizon / interval", count, MAX_INTERVALS, "intervals", remedy)
         self.count = max(math.ceil(count), 1)
         self.edges = np.append(self.interval * np.arange(self.count), self.horizon)
         #: How many later intervals the wait of an arrival can reach into.

@@ -9,7 +9,7 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Seed
 from qlib.distributions import Schedule, StateDependent
-from qlib.errors import ModelError, TooLargeError, UnsupportedError
+from qlib.errors import ModelError, UnsupportedError
 from qlib.models import Queue, checked_initial
 from qlib.planning import chain, trials
 from qlib.planning.day import Day, Levels
@@ -183,11 +183,9 @@ def _levels(day: Day, plan: Counts, method: str, seed: Seed, replications: int |
         )
     if method == "simulation":
         return trials.SimulatedLevels(day, seed, replications)
-    if (seconds := chain.seconds(day, plan)) > chain.MAX_SECONDS:
-        raise TooLargeError(
-            f"An exact plan with {max(plan)} servers would take about {seconds / 60:,.0f} minutes. "
-            "Use fewer phases, or method='simulation' with unlimited capacity."
-        )
+    remedy = "Use fewer phases, or method='simulation' with unlimited capacity."
+    what = f"An exact plan with {max(plan)} servers"
+    checks.size(what, chain.seconds(day, plan) / 60, chain.MAX_SECONDS / 60, "minutes", remedy)
     return chain.ExactLevels(day)
 
 

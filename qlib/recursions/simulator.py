@@ -73,7 +73,7 @@ class Recursion:
 
     def looks(self, times: Array, initial: int, within: float, batch: Batch) -> Looks:
         rows = int(min(BLOCK / batch.size, (expected_arrivals(self.gap, times[-1]) + initial) / 4))
-        run = Run(self, batch, rows + 4, together=initial, looks=times)
+        run = StationRun(self, batch, rows + 4, together=initial, looks=times)
         changes = np.zeros((batch.size, times.size + 1))
         # An event counts from the first look that is not before it.
         edges = np.nextafter(times * TIE, math.inf)
@@ -87,17 +87,21 @@ class Recursion:
         if len(self.services) > 1:
             yield from self._line_stretches(lengths, batch)
             return
-        run = Run(self, batch, LONG_BLOCK, pausing=self.poisson)
+        run = StationRun(self, batch, LONG_BLOCK, pausing=self.poisson)
         progress, tally = run.state.progress[0], Tally(law)
         for length in lengths:
             while (admitted := tally.totals[0]) < length:
                 offered = (admitted + tally.totals[1] + 1) / (admitted + 1)
                 tally.add(run.advance(int(min((length - admitted) * offered, LONG_BLOCK))))
-            yield tally.cut(time_full=progress.paused)
+            stretch = tally.cut(time_full=progress.paused)
+            if law:
+                full = stretch.time_with[:, self.capacities[0] :].sum(axis=1)
+                stretch = stretch._replace(full=full)
+            yield stretch
             progress.paused = 0.0
 
     def path(self, customers: int, batch: Batch) -> Visits:
-        run = Run(self, batch, customers)
+        run = StationRun(self, batch, customers)
         draws = run.feed.draw(customers)
         needs = draws.service.copy()
         fates = run.serve(draws)
@@ -126,7 +130,7 @@ class Recursion:
         """Flow times by the recursion of one station, at which some arrivals may be lost."""
         total = initial + customers
         rows = max(min(BLOCK // batch.size, total), 1)
-        run = Run(self, batch, rows, together=initial + 1, pausing=self.poisson)
+        run = StationRun(self, batch, rows, together=initial + 1, pausing=self.poisson)
         run.feed.opening = run.feed.arrivals.draw(1)
         if self.capacities[0] >= total:
             for done in range(0, total, rows):
@@ -147,7 +151,9 @@ class Recursion:
             admitted = place[-1] + 1
         yield flows[initial:]
 
-    def _check(self, run: "Run", fates: Fates, wanted: Any, before: int, needed: int) -> None:
+    def _check(
+        self, run: "StationRun", fates: Fates, wanted: Any, before: int, needed: int
+    ) -> None:
         """Refuse a block in which a ``wanted`` customer never comes, or never leaves."""
         if fates.departure.max() < math.inf or np.isfinite(fates.departure[wanted]).all():
             return
@@ -215,7 +221,7 @@ class Feed:
         return Draws(gaps, self.services[0, :rows], self._waits[:rows])
 
 
-class Run:
+class StationRun:
     """A batch of replications of one station, taken on by up to ``rows`` customers at a time."""
 
     def __init__(

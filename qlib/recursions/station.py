@@ -91,8 +91,8 @@ def serve(
     """Take each replication's customers through the queue, from its next row on.
 
     ``offers`` gets the time at which a newcomer would start, for each of the times ``looks``.
-    ``fates`` may overwrite ``draws``. A replication stops at the first customer who cannot start before ``until``, and can be taken
-    up there under other shifts.
+    A replication stops at the first customer who cannot start before ``until``, and can be taken
+    up there under other shifts. ``fates`` may overwrite ``draws``.
     """
     shifts, capacity, pausing = rules
     servers, places = state.servers, state.places

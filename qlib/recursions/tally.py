@@ -104,19 +104,20 @@ def _add_up(arrival: Array, start: Array, departure: Array, admitted: Any, total
 def _carry(
     earlier: Array, then: float, start: Array, departure: Array, now: float, totals: Array
 ) -> Array:
-    """Add the time that ``earlier`` customers spend from ``then``. Return who is present ``now``."""
+    """Add the time of ``earlier`` customers since ``then``, and return who is present ``now``."""
     for k in range(earlier.shape[1]):
         end = min(earlier[1, k], now)
         totals[4] += end - then
         totals[5] += max(min(earlier[0, k], end) - then, 0.0)
-    present, count = np.empty((2, earlier.shape[1] + len(start))), 0
+    present = np.empty((2, (earlier[1] > now).sum() + (departure > now).sum()))
+    count = 0
     for starts, departures in ((earlier[0], earlier[1]), (start, departure)):
         for k in range(len(starts)):
             if departures[k] > now:
                 present[0, count] = starts[k]
                 present[1, count] = departures[k]
                 count += 1
-    return present[:, :count].copy()
+    return present
 
 
 @uncounted

@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
     present: Array
     waiting: Array
     blocked: Array
-    #: The time spent full. A queue may give 0 here unless its arrivals are Poisson.
+    #: The time spent full. Without ``time_with``, it may be 0 unless the arrivals are Poisson.
     full: Array
     #: Stations by numbers present: the time spent with each. A queue may leave it empty.
     time_with: Array

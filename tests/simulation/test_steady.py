@@ -30,6 +30,7 @@ def close(result, name, expected):
         (q.Queue(q.Poisson(500), H2, math.inf), {}),
         (q.Queue(q.Poisson(0.7), M), {"replications": 1, "customers": 200_000}),
         (q.Queue(q.Poisson(5), M, 4, patience=M), {}),
+        (q.Line(q.Erlang(2, mean=1), [S(H2, capacity=2)]), {}),
         (q.Line(q.Poisson(1), [S(H2, capacity=3), S(M, capacity=1), S(H2, capacity=2)]), {}),
     ],
 )
