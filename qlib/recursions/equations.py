@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qlib import checks
 from qlib.checks import Array
+from qlib.models import BLOCKING
 
 
 def single_server(gaps: ArrayLike, services: ArrayLike) -> Array:
@@ -59,6 +61,7 @@ def tandem(
     array([[2., 7.],
            [7., 8.]])
     """
+    checks.choice("blocking", blocking, BLOCKING)
     A, S, K = np.cumsum(gaps), np.asarray(services, float), capacity
     D, M = np.zeros(S.shape), S.shape[1]
     for n in range(len(S)):
@@ -90,6 +93,7 @@ def tandem_slopes(
     >>> tandem_slopes([1, 0], [[1, 5], [1, 1]], [math.inf, 1])[-1, -1]
     array([8., 1., 6.])
     """
+    checks.choice("blocking", blocking, BLOCKING)
     A, S, K = np.cumsum(gaps), np.asarray(services, float), capacity
     M = S.shape[1]
     D, unit = np.zeros((*S.shape, 1 + M)), np.eye(1 + M)

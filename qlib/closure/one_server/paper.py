@@ -24,7 +24,10 @@ MOST_PHASES = 11
 
 
 def without_zeros(f: Array, m2: float, d: float) -> tuple[Array, Array]:
-    """Equation (5.2): the variance v of a positive wait X of mean 1, and its transform z at 1/f."""
+    """Equation (5.2): the variance v of a positive wait X of mean 1, and its transform z at 1/f.
+
+    The wait is scaled so that its mean m1 is 1.
+    """
     v = f * m2 - 1
     z = 1 - (1 - d) / f
     return v, z
