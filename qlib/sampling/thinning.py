@@ -1,9 +1,4 @@
-"""Drawing a time whose rates change as it passes, by thinning.
-
-References
-----------
-Lewis and Shedler (1979), for a Poisson process. Here each phase of a phase type is thinned so.
-"""
+"""Drawing a time whose rates change as it passes, by thinning each phase of a phase type."""
 
 import math
 from typing import Any, NamedTuple

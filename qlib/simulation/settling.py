@@ -81,7 +81,7 @@ def _level_by_level(queue: Queue) -> float:
     """The relaxation of a queue whose drift depends on the number present.
 
     It is that of the birth-death chain with the same mean rates: the time to climb to the likeliest
-    level, and the integral of the autocorrelation there (Whitt, 1992), scaled by the SCVs.
+    level, and the integral of the autocorrelation there, scaled by the SCVs.
     """
     rates = level_rates(queue)
     births, heights, peak = [rates(0)[0]], [0.0], 0.0  # a height is a log probability
