@@ -58,23 +58,32 @@ def top_rate(station: Any) -> float:
 def level_rates(queue: Queue) -> Callable[[int], tuple[float, float]]:
     """From a number present to the mean rates at which customers then come, and go."""
 
-    def rate_of(law: Any, fewest: int = 0) -> Callable[[int], float]:
+    def rate_of(law: Any, fewest: int) -> Callable[[int], float]:
         if isinstance(law, StateDependent):
             return lambda n: 1 / law.at(max(n, fewest)).mean()
-        rate = 1 / max(law.mean(), 1e-100) if law else 0.0
+        rate = 1 / max(law.mean(), 1e-100)
         return lambda n: rate
 
-    coming, serving, quitting = (
-        rate_of(queue.gap),
-        rate_of(queue.service, 1),
-        rate_of(queue.patience),
-    )
+    coming = rate_of(queue.gap, 0)
+    serving = rate_of(queue.service, 1)
+    giving_up = _giving_up(queue.patience)
 
     def rates(n: int) -> tuple[float, float]:
-        busy = min(n, queue.servers)
-        return coming(n), busy * serving(n) + (n - busy) * quitting(n)
+        busy, arriving = min(n, queue.servers), coming(n)
+        return arriving, busy * serving(n) + arriving * giving_up((n - busy) / arriving)
 
     return rates
+
+
+def _giving_up(patience: Any) -> Callable[[float], float]:
+    """From the mean wait to the share who give up, if all were offered one wait, as in a fluid."""
+    if patience is None or getattr(patience, "phases", 0) == 1:
+        rate = 1 / patience.mean() if patience else 0.0
+        return lambda wait: wait * rate
+    shares = np.linspace(0, 1, 201)[1:]
+    offered = np.maximum(patience.quantile(shares - 1 / 400), 1e-100)
+    waits = np.cumsum(np.diff(offered, prepend=0) * shares[::-1])
+    return lambda wait: np.interp(wait, waits, shares, left=0, right=wait / waits[-1])
 
 
 def _check_long_queue(queue: Queue) -> None:

@@ -15,9 +15,12 @@ from qlib.events.design import BY_NUMBER, Layout
 from qlib.events.routing import OUTSIDE, pick
 from qlib.events.state import (
     ARRIVAL,
+    AT_DOOR,
     FINISH,
     GIVE_UP,
     HELD,
+    IDLE,
+    IN_GAP,
     LOOK,
     NOBODY,
     PHASE,
@@ -36,6 +39,8 @@ from qlib.sampling.tournament import TIE
 
 #: Why ``advance`` returned: the goal is reached, nothing more can happen, or it needs attention.
 REACHED, AT_REST, IN_NEED = range(3)
+#: A timer of any kind that is due at time t stands in the calendar before t times this.
+LATEST = TIE ** (LOOK + 1)
 
 
 @uncounted
@@ -62,7 +67,7 @@ def advance(
             _restart(layout, goal, state, supply)
         elif state.stations[0].admitted >= run.pause or run.visits >= run.enough:
             return REACHED
-        elif run.finished >= goal.watched or next_due(state) > goal.horizon * TIE**6:
+        elif run.finished >= goal.watched or next_due(state) > goal.horizon * LATEST:
             run.running = 0
             run.done += 1
         elif state.calendar.time[0, 1] == math.inf:
@@ -167,14 +172,14 @@ def _await_arrival(
     """Set the timer of source ``j``, if it is not set and an arrival is wanted."""
     run, source, gap = state.run[0], layout.sources[j], state.sources[j]
     station, capacity = state.stations[source.station], layout.nodes[source.station].capacity
-    if run.offered >= goal.offers or run.admitted >= goal.admits:
+    if run.offered >= goal.offers or run.admitted >= goal.admits or gap.stage == AT_DOOR:
         return
     if source.stream == BY_NUMBER:
-        if not gap.awake:
+        if gap.stage == IDLE:
             gap.phase = phases.next_phase(supply.arrival_moves[station.before, -1], rng)
         rate = supply.arrival_moves[station.present, gap.phase, -1]
         gap.due = run.now + phases.lasting(rate, rng)
-    elif gap.awake:
+    elif gap.stage == IN_GAP:
         return
     elif goal.by_admission and source.memoryless and capacity < UNLIMITED:
         if station.present == capacity:
@@ -191,7 +196,7 @@ def _await_arrival(
         ):
             return
         gap.due += draw(state, supply, source.stream)
-    gap.awake = 1
+    gap.stage = IN_GAP
     due = max(gap.due, run.now) if gap.due <= goal.door * TIE else math.inf
     set_timer(state, 1 + j, ARRIVAL, j, due)
 
@@ -208,23 +213,27 @@ def _arrive(
     if needless and run.inside and next_due(state) == math.inf:
         return  # nobody present will ever move, so more arrivals are no use
     touch(layout, state, source.station)
-    if source.stream == BY_NUMBER:
+    if source.stream == BY_NUMBER and gap.stage == IN_GAP:
         rates = supply.arrival_moves[station.present, gap.phase]
         gap.phase = phases.next_phase(rates, rng)
         if gap.phase < supply.arrival_moves.shape[1] - 1:
             return
+    if run.placed < len(goal.crowd):
+        run.placing = 1
+        gap.stage = AT_DOOR
+        set_timer(state, 1 + j, ARRIVAL, j, run.now)
+        return
     sizes = layout.batch_sizes[source.first_size : source.end_size]
-    gap.awake = 0
+    gap.stage = IDLE
     run.source = j
     run.arriving = 1 + pick(sizes, rng.random()) if len(sizes) > 1 else 1
-    run.placing = len(goal.crowd) > run.placed
 
 
 @inlined
 def _bring(layout: Layout, goal: Goal, state: State) -> None:
     """Set the next initial customer on the move, or else the next who is arriving."""
     run = state.run[0]
-    if run.placed < len(goal.crowd):
+    if run.placing and run.placed < len(goal.crowd):
         run.moving = customers.create(state, goal.crowd[run.placed], 0, -1)
         run.placed += 1
     elif run.placing:
@@ -272,10 +281,10 @@ def _restart(layout: Layout, goal: Goal, state: State, supply: Supply) -> None:
         state.calendar.time[0, node] = math.inf
     for timer in state.timers:
         timer.due = math.inf
-    for stream in range(len(supply.used)):
+    for stream in range(len(supply.used) if len(supply.times) > 1 else 0):
         supply.used[stream] = 0
     for gap in state.sources:
-        gap.awake = 0
+        gap.stage = IDLE
         gap.due = 0.0
     for i, station in enumerate(state.stations):
         station.present = station.busy = station.blocked = station.stalled = station.served = 0

@@ -1,6 +1,7 @@
 """A batch of replications in the loop, and supplying whatever it runs short of."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -81,11 +82,18 @@ class Run:
         self.batch = batch
         self.goal = goal
         self._rng = batch.generator(CHOICES, batch.side)
-        self.streams = [batch.stream(law, kind, place) for law, kind, place, _ in model.demands]
-        width = math.ceil(min(draws, WINDOW) if batch.size == 1 else draws) + 2
-        self._check_bytes(8.0 * width * batch.size * len(self.streams))
+        # State-dependent arrivals may be any number, and couple no designs. So their replications
+        # use one stream of each kind in turn, which takes no more memory however long they are.
+        layout = model.layout
+        if BY_NUMBER in layout.sources["stream"] and not (layout.traced.any() or batch.antithetic):
+            drawing = replace(batch, size=1)
+        else:
+            drawing = batch
+        self.streams = [drawing.stream(law, kind, place) for law, kind, place, _ in model.demands]
+        width = math.ceil(min(draws, WINDOW) if drawing.size == 1 else draws) + 2
+        self._check_bytes(8.0 * width * drawing.size * len(self.streams))
         self.supply = Supply(
-            *_side_by_side([stream.draw(width).T for stream in self.streams], batch.size),
+            *_side_by_side([stream.draw(width).T for stream in self.streams], drawing.size),
             np.zeros(len(self.streams), "i8"),
             model.rates.table if model.rates else _NO_TABLE,
             *(each.up_to(0) for each in model.moves),
@@ -146,7 +154,7 @@ class Run:
         """Later replications need their own columns, but a lone one can forget what it has used."""
         supply = self.supply
         parts = [supply.times[:, a:b] for a, b in pairwise(supply.first.tolist())]
-        if self.batch.size == 1 and parts[0].size >= WINDOW:
+        if len(supply.times) == 1 and parts[0].size >= WINDOW:
             for stream, (part,), used in zip(
                 self.streams, parts, supply.used.tolist(), strict=True
             ):
@@ -156,9 +164,9 @@ class Run:
             return
         self._check_bytes(2.0 * supply.times.nbytes)
         for s, (part, used) in enumerate(zip(parts, supply.used, strict=True)):
-            if self.batch.size == 1 or 1.2 * used >= part.shape[1]:
+            if len(supply.times) == 1 or 1.2 * used >= part.shape[1]:
                 parts[s] = np.hstack([part, self.streams[s].draw(part.shape[1] // 2 + 1).T])
-        times, first = _side_by_side(parts, self.batch.size)
+        times, first = _side_by_side(parts, len(supply.times))
         self.supply = supply._replace(times=times, first=first)
 
     def _first_state(self) -> State:
@@ -213,7 +221,8 @@ class Run:
         """Refuse a state in which some stations can never release a customer again."""
         state, nodes = self.state, self.model.layout.nodes
         full = state.stations["present"] == nodes["capacity"]
-        stuck = set(np.flatnonzero(full & (state.stations["blocked"] == nodes["most"])).tolist())
+        jammed = state.stations["blocked"] == np.minimum(nodes["most"], nodes["capacity"])
+        stuck = set(np.flatnonzero(full & jammed).tolist())
         feeders = {to: self._held_by(to) for to in range(len(nodes))} if stuck else {}
         while hopeful := {i for to in feeders if to not in stuck for i in feeders[to]} & stuck:
             stuck -= hopeful

@@ -60,8 +60,9 @@ STATION = record(
     "in_line holding",
     "change updated time_blocked phase_rate",
 )
-#: A source is awake while its timer is set.
-ARRIVALS = record("awake phase", "due")
+#: A source is idle, or in a gap, or has a customer at the door who waits for the initial ones.
+IDLE, IN_GAP, AT_DOOR = range(3)
+ARRIVALS = record("stage phase", "due")
 #: ``number`` counts admissions. The newcomer of look j, who takes no room, has number -2 - j.
 CUSTOMER = record("count station number visit", "need admitted", rows="next previous list klass")
 TIMER = record("kind cause", "due", rows="who")
@@ -94,7 +95,8 @@ class State(NamedTuple):
 class Supply(NamedTuple):
     """Random times, and the laws that cannot be drawn ahead."""
 
-    #: A row for each replication, in which stream s has columns ``first[s]`` to ``first[s + 1]``.
+    #: A row for each replication, or one that they use in turn. Stream s has the columns from
+    #: ``first[s]`` to ``first[s + 1]``.
     times: Array
     first: Any
     used: Any
@@ -124,7 +126,7 @@ def draw(state: State, supply: Supply, stream: int) -> float:
     supply.used[stream] += 1
     if column + 1 == supply.first[stream + 1]:
         run.short = 1
-    return supply.times[run.done, column]
+    return supply.times[run.done if len(supply.times) > 1 else 0, column]
 
 
 @inlined

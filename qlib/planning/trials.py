@@ -69,7 +69,9 @@ class SimulatedLevels(Levels):
         )
         self._draws = station.Draws(gap, service, patience)
         #: For each edge and day, the first customer to arrive from then on.
-        self._first = np.transpose([np.searchsorted(np.cumsum(each), day.edges) for each in gap.T])
+        self._first = np.transpose(
+            [np.searchsorted(np.cumsum(each) * TIE, day.edges) for each in gap.T]
+        )
         self._first[0] = day.initial
         super().__init__(day, (station.empty(days).progress, np.zeros((days, 0))))
 
@@ -84,7 +86,7 @@ class SimulatedLevels(Levels):
         fates = station.Fates(arrival, start, departure, np.empty(arrival.shape, bool))
         shifts = shifts_of(replace(day.queue, servers=Schedule(day.edges[:-1], plan)))
         queue = station.empty(len(first))._replace(
-            progress=progress, servers=units(ends, max(plan))
+            progress=progress, servers=units(ends, min(max(plan), int(high)))
         )
 
         def serve(until: float) -> None:
@@ -94,7 +96,7 @@ class SimulatedLevels(Levels):
 
         serve(day.edges[k + 1])
         after = progress.copy(), free_times(queue.servers).copy()
-        serve((day.edges[k + 1] + day.within) * TIE**3)
+        serve((day.edges[k + 1] + day.within) * (1 + 1e-9))  # a start on the dot is in time
         if not (end > first).any():
             return 1.0, 0.0, after
         rows = np.arange(low, high)[:, None]

@@ -63,7 +63,7 @@ class Recursion:
     def flows(self, customers: int, initial: int, batch: Batch) -> Iterator[Array]:
         total = initial + customers
         capacities = np.where(self.capacities < total, self.capacities, 0)
-        servers = self.shifts[1, -1]
+        servers = min(self.shifts[1, -1], self.capacities[0])
         plain = self.shifts.shape[1] == 2 and self.patience is None and servers > 0
         few = servers <= min(FEW_SERVERS, batch.size // 2 + 1) and not capacities[0]
         paused = servers == 1 and self.poisson
@@ -171,7 +171,7 @@ class Recursion:
         # If the initial customers fill the station, the first arrival is lost, and a gap follows.
         feed = Feed(self, batch, rows, together=initial + (initial < self.capacities[0]))
         feed.opening = feed.arrivals.draw(1)
-        servers = int(self.shifts[1, -1])
+        servers = int(min(self.shifts[1, -1], self.capacities[0]))
         parallel = capacities.tolist() == [0]
         history = np.zeros((servers, batch.size))
         if not parallel:

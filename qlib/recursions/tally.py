@@ -68,16 +68,13 @@ class LineTally:
             tally.add(Fates(comes, takes_server, leaves, everyone))
 
     def cut(self) -> Stretch:
-        """The totals since the last cut."""
+        """The totals since the last cut. Each station's end at its own latest arrival."""
         parts = [tally.cut(0.0) for tally in self._tallies]
         blank = np.zeros((1, max(part.time_with.size for part in parts)))
         time_with = np.vstack([added(part.time_with, blank) for part in parts])
-        # Each station's stretch ends at its own last arrival, so all are scaled to the first's.
-        time = parts[0].time
-        time_with *= np.array([[time / (part.time or 1.0)] for part in parts])
-        blocked = np.minimum(self._blocked, time)
+        blocked = np.minimum(self._blocked, [part.time for part in parts])
         self._blocked[:] = 0
-        return stretch_of(time, parts[0][1:5], time_with, blocked, 1, self._capacities)
+        return stretch_of(parts[0].time, parts[0][1:5], time_with, blocked, 1, self._capacities)
 
 
 @compiled(fastmath={"reassoc", "nnan", "nsz"})

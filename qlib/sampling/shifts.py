@@ -17,14 +17,14 @@ UNLIMITED = 2**60
 
 
 def shifts_of(station: Any) -> Array:
-    """Two rows: the start of each shift, and its servers, of whom no more than places are of use.
+    """Two rows: the start of each shift, and its servers.
 
     A last column holds the period, which is ``inf`` without one, and the most servers of any shift.
     """
     schedule = station.servers
     if not isinstance(schedule, Schedule):
         schedule = Schedule([0], [min(schedule, UNLIMITED)])
-    servers = np.minimum(schedule.values, min(station.capacity, UNLIMITED))
+    servers = np.minimum(schedule.values, UNLIMITED)
     changes = np.diff(servers, prepend=-1) != 0
     period = schedule.period if schedule.period and changes.sum() > 1 else math.inf
     return np.array([[*schedule.starts[changes], period], [*servers[changes], servers.max()]])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlib import checks
+from qlib.distributions import StateDependent
 from qlib.features import is_varied
 from qlib.models import Line, Queue, stations_of
 from qlib.results import FlowTimes
@@ -61,7 +62,11 @@ def flow_times(
         for i, station in enumerate(stations_of(model)):
             check_trace(f"station {i}'s services", station.service, initial + customers)
     size = batch_size(max(customers, initial / 8))
-    if (offered := offered_per_admission(model)) > 4:
+    # Arrivals past the capacity are drawn only if they are needed, or can affect earlier ones.
+    *feeders, last = stations = stations_of(model)
+    later = any(each.servers > 1 for each in feeders) or isinstance(last.service, StateDependent)
+    loses = later or stations[0].capacity < initial + customers
+    if loses and (offered := offered_per_admission(model)) > 4:
         size = batch_size((initial + customers) * offered)
     source = partial(simulator_for(model).flows, customers, initial)
     sample = FlowSample(source, customers, plan, size)

@@ -11,7 +11,9 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
+from qlib.checks import Array
 from qlib.distributions import Distribution, Poisson, StateDependent
 from qlib.errors import ModelError
 from qlib.events.design import cycles_of
@@ -80,33 +82,43 @@ def _bounded(rate: float, stage: tuple[Station, ...], variance: float) -> float:
 def _level_by_level(queue: Queue) -> float:
     """The relaxation of a queue whose drift depends on the number present.
 
-    It is that of the birth-death chain with the same mean rates: the time to climb to the likeliest
-    level, and the integral of the autocorrelation there, scaled by the SCVs.
+    It is the time to climb to the likeliest level, and the integral of the autocorrelation there.
+    Both are those of a birth-death chain with the same mean rates, made ``fineness`` times finer
+    so that it has the queue's variance.
     """
-    rates = level_rates(queue)
-    births, heights, peak = [rates(0)[0]], [0.0], 0.0  # a height is a log probability
-    with suppress(
-        ArithmeticError, LookupError, ModelError
-    ):  # a level that the law is not meant for
-        while len(births) <= min(queue.capacity, MOST_LEVELS) and heights[-1] > peak - DEPTH:
-            coming, going = rates(len(births))
-            heights.append(heights[-1] + math.log(births[-1] / going))
-            births.append(coming)
-            peak = max(peak, heights[-1])
-    height = np.array(heights) - peak
+    laws = queue.gap, queue.service
+    gap, service = (law.at(1) if isinstance(law, StateDependent) else law for law in laws)
+    variance = _scv(gap) + _scv(service)
+    fineness = 2 / max(variance, 1e-9)
+    births, height = _landscape(queue, fineness, clockwork=variance == 0)
     mode = int(height.argmax())
-    climbing = np.exp(np.logaddexp.accumulate(height) - height)[:mode].sum()
+
+    # From each level, the mean passage to the next is the probability so far over its own.
+    passage = np.exp(np.logaddexp.accumulate(height) - height)[:mode]
+    climbing = fineness * passage @ scipy.special.exprel(-np.diff(height)[:mode])
+
     n = np.flatnonzero(height > -DEPTH)
     p = np.exp(height[n]) / np.exp(height[n]).sum()
-    upward, off = p * np.array(births)[n], n - p @ n
+    upward = p * births[n]
+    off = n - p @ n
     memory = (np.cumsum(p * off) ** 2 / upward)[:-1].sum() / max(p @ off**2, 1e-300)
-    gap, service = (
-        law.at(max(mode, 1)) if isinstance(law, StateDependent) else law
-        for law in (queue.gap, queue.service)
-    )
     admitting = upward[n < queue.capacity].sum()
-    variance = max(_scv(gap) + _scv(service), 1)
-    return float(climbing + admitting * (variance * memory + _lingering(service)))
+    return float(climbing + admitting * (2 * fineness * memory + _lingering(service)))
+
+
+def _landscape(queue: Queue, fineness: float, clockwork: bool) -> tuple[Array, Array]:
+    """Each level's arrival rate and log probability, from 0 to beyond the likely ones."""
+    rates = level_rates(queue)
+    births, heights, peak = [rates(0)[0]], [0.0], 0.0
+    with suppress(ArithmeticError, LookupError, ModelError):  # the law is not meant for this level
+        while len(births) <= min(queue.capacity, MOST_LEVELS) and heights[-1] > peak - DEPTH:
+            coming, going = rates(len(births))
+            if clockwork and going >= births[-1] * (1 - 1e-12):
+                break
+            heights.append(heights[-1] + fineness * math.log(births[-1] / going))
+            births.append(coming)
+            peak = max(peak, heights[-1])
+    return np.array(births), np.array(heights) - peak
 
 
 def _closed(model: ClosedLine | Network) -> float:

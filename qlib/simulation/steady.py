@@ -130,10 +130,16 @@ class _LongRuns:
         task = partial(_replicate, self.simulator, self.lengths, law)
         parts = [stretch for some in self.plan.run(task, 1) for stretch in some]
         time_with = reduce(added, (each.time_with for each in parts))
-        if time_with.size:
-            self.time_with, self.simulator = time_with, None
         brief = (each._replace(time_with=each.time_with[:, :1]) for each in parts)
-        return Stretch(*map(np.array, zip(*brief, strict=True)))
+        total = Stretch(*map(np.array, zip(*brief, strict=True)))
+        if not time_with.any():
+            return total
+        self.time_with, self.simulator = time_with, None
+        # Stations may have been watched for slightly different times.
+        scale = total.time.sum() / np.maximum(time_with.sum(axis=1), 1e-300)
+        names = ("present", "waiting", "blocked", "full")
+        scaled = {name: getattr(total, name) * scale for name in names}
+        return total._replace(time_with=total.time_with * scale[:, None], **scaled)
 
     def pmf(self, n: Any) -> Array:
         """The share of time with ``n`` present. The recursion must run its seed again for this."""

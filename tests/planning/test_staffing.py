@@ -180,3 +180,11 @@ def test_assess_needs_servers_that_keep_to_the_intervals():
 def test_erlang_c_names_a_bad_mean_service():
     with pytest.raises(q.ModelError, match="mean_service"):
         erlang_c_level(2, 1, -1, 0)
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+@pytest.mark.parametrize("servers", [3, 10**9])
+def test_simulated_clockwork_is_always_in_time(unit, servers):
+    queue = q.Queue(q.Deterministic(unit), q.Deterministic(3 * unit), servers)
+    plan = assess(queue, 30 * unit, 10 * unit, 0, 0.8, replications=2)
+    assert plan.service_level.tolist() == [1, 1, 1]

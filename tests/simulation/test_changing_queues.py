@@ -1,6 +1,7 @@
 """Paths, flow times and steady states of queues with patience, shifts or laws that change."""
 
 import math
+import tracemalloc
 
 import ciw
 import numpy as np
@@ -214,6 +215,41 @@ def test_agrees_with_the_exact_steady_state(capacity, patience):
 def test_a_queue_that_fills_slowly_is_given_time():
     queue = q.Queue(q.Poisson(2), M(mean=1), patience=M(mean=3_000))
     assert_near(steady(queue, customers=5_000, replications=10), mean_queue=3_000)
+
+
+@pytest.mark.parametrize(
+    ("queue", "number"),
+    [
+        # A slight overload climbs until the wait is the patience. Little's law gives the number.
+        (q.Queue(q.Erlang(50, mean=1), D(1.005), patience=D(300)), 299),
+        (q.Queue(D(1), D(1.0001), patience=D(50)), 50.5),
+        (q.Queue(D(1), D(1), patience=D(1e8)), 1),
+    ],
+)
+def test_the_warm_up_allows_for_regular_times(queue, number):
+    state = steady(queue, customers=30_000, replications=6)
+    assert state.mean_number == pytest.approx(number, rel=0.01)
+
+
+def test_a_few_very_patient_customers_need_no_long_warm_up():
+    queue = q.Queue(q.Poisson(2), M(mean=1), patience=q.Empirical([1] * 9 + [1e9]))
+    assert steady(queue, customers=1_000).details["warmup"] < 1_000
+
+
+@pytest.mark.parametrize("service", [D(0), q.Trace([0, 0])])
+def test_initial_customers_who_need_no_time_make_room_for_the_first(service):
+    queue = q.Queue(q.Trace([1]), service, capacity=1)
+    assert q.flow_times(queue, 1, "simulation", initial=1, replications=2).mean.tolist() == [0]
+
+
+def test_memory_does_not_follow_the_number_of_state_dependent_arrivals():
+    queue = q.Queue(q.StateDependent(lambda n: M(rate=100 if n else 1e-3)), M(mean=1), capacity=5)
+    q.transient(queue, [1], "simulation", replications=2)
+    tracemalloc.start()
+    q.transient(queue, [300], "simulation", replications=200, seed=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200 * 8 * 10_000  # 10,000 times for each replication, and many need more
 
 
 @pytest.mark.parametrize("replications", [1, 8])

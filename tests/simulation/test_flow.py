@@ -136,6 +136,8 @@ def test_a_batch_of_jobs_released_at_once():
         q.Deterministic(0), [q.Station(q.Deterministic(2), 2), q.Station(q.Deterministic(1))]
     )
     assert simulate(line, 4).mean.tolist() == [3, 4, 5, 6]
+    roomy = q.Queue(q.Deterministic(0), q.Deterministic(1), capacity=10)
+    assert simulate(roomy, 3).mean.tolist() == [1, 2, 3]
 
 
 def test_patience_and_changing_rates_are_handed_on():

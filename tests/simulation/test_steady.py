@@ -57,6 +57,11 @@ def test_a_scipy_law_follows_pollaczek_khinchine():
     assert close(result, "mean_wait", 0.7 * (4 / 3) / (2 * 0.3))
 
 
+def test_very_short_runs_of_a_line_are_not_biased():
+    line = q.Line(q.Poisson(0.5), [S(M)] * 3)
+    assert close(simulate(line, customers=1, replications=1500, warmup=100), "mean_number", 1)
+
+
 def test_closed_models():
     result = simulate(q.ClosedLine([S(M)] * 3, [0, 4, 0]))  # every state is equally likely
     assert close(result, "throughput", 4 / 6) and close(result, "mean_flow_time", 6)

@@ -129,6 +129,15 @@ def test_shift_ends_against_a_chain_of_waiting_and_busy():
     assert_level(result, 0.8, later @ (busy < 2))
 
 
+@pytest.mark.parametrize("service", [M(mean=1), q.TimeVarying(lambda t: M(mean=1))])
+@pytest.mark.parametrize("servers", [INF, q.Schedule([0, 1, 2], [1, 3, 2])])
+def test_servers_beyond_the_capacity_stay_free(servers, service):
+    queue, times = q.Queue(q.Poisson(2), service, servers, capacity=2), [0.5, 1.5, 5]
+    exact, result = q.transient(queue, times, "exact"), simulate(queue, times)
+    assert_near(result, **{name: getattr(exact, name) for name in FIELDS})
+    assert_level(result, 0.6, exact.service_level(0.6))
+
+
 def test_the_newcomer_counts_under_state_dependent_service():
     # One is in service. With the newcomer the queue is full, and that service runs at rate 2.
     queue = q.Queue(q.Poisson(1), q.StateDependent(lambda n: M(rate=n)), capacity=2)
