@@ -254,6 +254,9 @@ def _look(layout: Layout, goal: Goal, state: State, supply: Supply, notes: Notes
     for i in range(len(state.stations)):
         station = touch(layout, state, i)
         notes.number[run.done, run.looked, i] = station.present
+        if station.present == layout.nodes[i].capacity and station.busy >= station.on_duty:
+            run.finished += 1  # it would be lost, so there is nothing to wait for
+            continue
         disciplines.join(state, i, customers.create(state, i, 0, -2 - run.looked))
         if goal.tagged and station.present < layout.nodes[i].capacity:
             customers.count_in(state, supply, i)

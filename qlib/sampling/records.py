@@ -13,7 +13,8 @@ class Looks(NamedTuple):
     """A queue as it is found at each of a list of times: times by replications."""
 
     number: Array
-    #: When an endlessly patient newcomer would start, if let in. It may be ``inf`` if that is late.
+    #: When an endlessly patient newcomer would start. It may be ``inf`` if that is late, or if
+    #: the queue is full and no server is free.
     start: Array
 
 

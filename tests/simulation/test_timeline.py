@@ -212,6 +212,11 @@ def test_a_replayed_day():
     assert not any(width.any() for width in result.half_width.values())
 
 
+def test_a_newcomer_who_is_lost_needs_no_more_of_a_trace():
+    result = simulate(q.Queue(D(1), q.Trace([3, 3, 3]), capacity=3), [8], 2, replications=2)
+    assert result.service_level(2).tolist() == [0]
+
+
 @given(st.floats(-6, 6), st.integers(1, 3), st.integers(0, 3))
 def test_the_unit_of_time_does_not_matter(power, servers, initial):
     def answer(unit):
