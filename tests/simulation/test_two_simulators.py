@@ -57,7 +57,7 @@ def test_they_find_the_same_at_each_look(queue, seed, initial):
         each.looks(times, initial, 1e6, Batch(seed, size=3)) for each in both(queue, times)
     )
     np.testing.assert_array_equal(one.number, other.number)
-    np.testing.assert_array_equal(*(each.start.T > times + 1e-9 for each in (one, other)))
+    np.testing.assert_array_equal(*(times + 1e-9 < each.start.T for each in (one, other)))
     room = one.number < queue.capacity
     np.testing.assert_allclose(one.start[room], other.start[room], rtol=1e-10)
 
