@@ -26,6 +26,12 @@ def seconds(run: Callable[[], object], repeat: int = 3, *, wall: bool = False) -
     return min(times)
 
 
+def in_turn(*runs: Callable[[], object], rounds: int = 9, wall: bool = False) -> list[float]:
+    """The least time of each of ``runs``. They take turns, so that a slow spell meets them all."""
+    times = [[seconds(run, 1, wall=wall) for run in runs] for _ in range(rounds)]
+    return [min(each) for each in zip(*times, strict=True)]
+
+
 def draws(count: int) -> None:
     """So many exponential times, in NumPy's quickest way: into an array that stays in the cache."""
     rng, out = np.random.default_rng(1), np.empty(50_000)

@@ -6,23 +6,34 @@ from functools import partial
 import ciw
 
 import qlib as q
-from benchmarks.harness import draws, report, seconds, table
+from benchmarks.harness import draws, in_turn, report, seconds, table
 
 M = q.Exponential
 
 
-def day(servers: int, horizon: float, arrivals: int, looks: int = 1) -> float:
-    """Customers a second in an M(t)/M/c+M queue whose load swings between 0.7 and 1.1."""
+def busy_day(servers: int) -> q.Queue:
+    """An M(t)/M/c+M queue whose load swings between 0.7 and 1.1."""
     rate = q.Schedule([0, 10], [0.7 * servers, 1.1 * servers], period=20)
-    queue = q.Queue(q.Poisson(rate), M(mean=1), servers, patience=M(mean=2))
-    return speed(queue, 0.9 * servers, horizon, arrivals, looks)
+    return q.Queue(q.Poisson(rate), M(mean=1), servers, patience=M(mean=2))
 
 
-def speed(queue: q.Queue, rate: float, horizon: float, arrivals: int, looks: int = 1) -> float:
+def day(servers: int, horizon: float, arrivals: int) -> float:
+    """Customers a second in that queue."""
+    return speed(busy_day(servers), 0.9 * servers, horizon, arrivals)
+
+
+def beside_draws(looks: int) -> float:
+    """The speed with 170 servers, over that of drawing three times for each customer."""
+    times = [40 * (k + 1) / looks for k in range(looks)]
+    run = partial(q.transient, busy_day(170), times, "simulation", seed=1, replications=600)
+    ours, alone = in_turn(run, partial(draws, 3 * 600 * 40 * 153))
+    return alone / ours
+
+
+def speed(queue: q.Queue, rate: float, horizon: float, arrivals: int) -> float:
     """Customers a second, from about that many ``arrivals`` in all."""
     replications = max(2, round(arrivals / (rate * horizon)))
-    times = [horizon * (k + 1) / looks for k in range(looks)]
-    run = partial(q.transient, queue, times, "simulation", seed=1, replications=replications)
+    run = partial(q.transient, queue, [horizon], "simulation", seed=1, replications=replications)
     return replications * rate * horizon / seconds(run)
 
 
@@ -48,8 +59,7 @@ def main() -> None:
     for servers, horizon in [(2, 2_000), (20, 200), (200, 40)]:
         ours, theirs = day(servers, horizon, 4_000_000), ciw_day(servers, horizon)
         rows.append([servers, ours, theirs, ours / theirs])
-    alone = 4_000_000 / seconds(partial(draws, 3 * 4_000_000), 5)
-    beside = [[looks, day(170, 40, 4_000_000, looks) / alone] for looks in (1, 100)]
+    beside = [[looks, beside_draws(looks)] for looks in (1, 100)]
     base = day(200, 40, 4_000_000)
     growth = [
         ["ten times the servers", base / day(2_000, 40, 4_000_000)],

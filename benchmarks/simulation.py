@@ -15,7 +15,7 @@ import numpy as np
 import simpy
 
 import qlib as q
-from benchmarks.harness import draws, report, seconds, table
+from benchmarks.harness import draws, in_turn, report, seconds, table
 
 CUSTOMERS, REPLICATIONS = 200, 50_000
 M = q.Exponential(mean=1)
@@ -95,19 +95,19 @@ def two_threads(run):
             list(pool.map(lambda seed: np.random.default_rng(seed).exponential(size=10**7), (1, 2)))
 
     jobs = [partial(job, workers=n) for job in (run, draw) for n in (1, 2)]
-    best = np.min([[seconds(job, 1, wall=True) for job in jobs] for _ in range(25)], axis=0)
+    best = in_turn(*jobs, rounds=25, wall=True)
     return float(best[0] / best[1]), float(best[2] / best[3])
 
 
 def speeds():
     total, rows, more = CUSTOMERS * REPLICATIONS, [], []
     for name, shape in SHAPES.items():
-        ours = total / seconds(partial(by_qlib, shape), 5)
-        alone = total / seconds(partial(by_numpy, shape), 5)
-        peers = [CUSTOMERS * 30 / seconds(partial(run, shape, 30)) for run in (by_ciw, by_simpy)]
+        long = partial(q.steady_state, model(*shape), "simulation", customers=total // 20, seed=1)
+        times = in_turn(partial(by_qlib, shape), partial(by_numpy, shape), long)
+        ours, alone, steady = total / np.array(times)
+        others = in_turn(*(partial(run, shape, 30) for run in (by_ciw, by_simpy)), rounds=5)
+        peers = CUSTOMERS * 30 / np.array(others)
         rows.append([name, ours / 1e6, *peers, ours / peers[0], ours / peers[1], ours / alone])
-        long = partial(q.steady_state, model(*shape), "simulation", customers=500_000, seed=1)
-        steady = 20 * 500_000 / seconds(long, 5)
         more.append([name, *two_threads(partial(by_qlib, shape)), steady / 1e6, steady / alone])
     long_run = ["steady_state, millions a second", "steady_state / draws alone"]
     header = ["Model", "qlib, millions a second", "Ciw, a second", "SimPy, a second"]
@@ -193,9 +193,10 @@ def gradients():
     for name, (make, means, measure, customers) in cases.items():
         moves = 1e-5 * np.eye(len(means))
         exact = [(measure(make(means + h)) - measure(make(means - h))) / 2e-5 for h in moves]
-        errors = q.gradient(make(means), customers, seed=1).service / exact - 1
-        rows.append([name, customers, 100 * float(abs(errors).max())])
-    return table(["Model", "Customers", "Largest error, %"], rows)
+        found = q.gradient(make(means), customers, seed=1)
+        errors, widths = abs(found.service / exact - 1), abs(found.half_width["service"] / exact)
+        rows.append([name, customers, 100 * errors.max(), 100 * widths[errors.argmax()]])
+    return table(["Model", "Customers", "Largest error, %", "Its half-width, %"], rows)
 
 
 def main():

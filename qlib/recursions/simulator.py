@@ -115,7 +115,7 @@ class Recursion:
         capacities = np.where(self.capacities < sum(lengths), self.capacities, 0)
         feed = Feed(self, batch, LONG_BLOCK)
         history = lockstep.history(capacities, 1, kept=LONG_BLOCK)
-        state = np.empty((LONG_BLOCK, 1)), np.zeros(1), history, capacities, self.communication
+        state = feed.spare, np.zeros(1), history, capacities, self.communication
         tally, done = LineTally(self.capacities), 0
         for length in lengths:
             for left in range(length, 0, -LONG_BLOCK):
@@ -176,7 +176,7 @@ class Recursion:
         history = np.zeros((servers, batch.size))
         if not parallel:
             history = lockstep.history(capacities, batch.size)
-        arrived, flows = np.zeros(batch.size), np.empty((rows, batch.size))
+        arrived, flows = np.zeros(batch.size), feed.spare
         for done in range(0, total, rows):
             gaps = feed.draw(min(rows, total - done)).gap
             if parallel:
@@ -200,10 +200,14 @@ class Feed:
         self._patience = laws.patience and batch.stream(laws.patience, PATIENCE)
         self._together = together
         self.opening: Any = 0.0
-        self._gaps = np.empty((rows, batch.size))
-        self._waits = np.empty((rows if laws.patience else 0, batch.size))
+        # One large array gets large pages, which threads are given much sooner than small ones.
+        space = np.empty((3 + len(laws.services), rows, batch.size))
+        self._gaps = space[0]
+        self._waits = space[1, : rows if laws.patience else 0]
+        #: Room for one more time for each customer of a block.
+        self.spare = space[2]
         #: The latest block's service times: stations by customers by replications.
-        self.services = np.empty((len(laws.services), rows, batch.size))
+        self.services = space[3:]
 
     def draw(self, rows: int) -> Draws:
         """The next block. It is overwritten by the one after."""
@@ -239,7 +243,6 @@ class StationRun:
         self.looks = np.array(looks, float)
         self.offers = np.empty((self.looks.size, batch.size))
         self._rows = rows
-        self._start = np.empty((rows, batch.size))
         self._admitted = np.empty((rows, batch.size), bool)
 
     def advance(self, rows: int | None = None) -> Fates:
@@ -249,7 +252,7 @@ class StationRun:
     def serve(self, draws: Draws) -> Fates:
         """What becomes of these customers. It takes the place of ``draws``, to spare the cache."""
         rows = len(draws.gap)
-        fates = Fates(draws.gap, self._start[:rows], draws.service, self._admitted[:rows])
+        fates = Fates(draws.gap, self.feed.spare[:rows], draws.service, self._admitted[:rows])
         self.state = station.with_room(self.rules, self.state, rows)
         self.state.progress["row"] = 0
         station.serve(self.rules, self.state, draws, fates, self.looks, self.offers, math.inf)

@@ -86,7 +86,7 @@ class Replications:
         def batch(index: int) -> Batch:
             held = min(size, self.count - index * size)
             # With small blocks, threads would keep meeting at the interpreter's lock.
-            block = BLOCK if self.workers == 1 else 6 * BLOCK
+            block = BLOCK if self.workers == 1 else 7 * BLOCK
             return Batch(self.seed, index, held, self.antithetic, stop, block=block)
 
         with ExitStack() as stack:
