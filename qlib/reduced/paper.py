@@ -38,9 +38,11 @@ class LevelLaws(NamedTuple):
 
 def stack(pairs: Sequence[tuple[Any, Any]]) -> LevelLaws:
     """From each level's gap and service. The service gains a phase 0, in which nothing happens."""
-    a, m = pairs[0][0].alpha.size, pairs[0][1].alpha.size + 1
-    shapes = [(a,), (a, a), (a,), (m,), (m, m), (m,)]
-    alpha, T, t, beta, S, s = (np.zeros((len(pairs), *shape)) for shape in shapes)
+    levels = len(pairs)
+    a = pairs[0][0].alpha.size
+    m = pairs[0][1].alpha.size + 1
+    alpha, T, t = np.zeros((levels, a)), np.zeros((levels, a, a)), np.zeros((levels, a))
+    beta, S, s = np.zeros((levels, m)), np.zeros((levels, m, m)), np.zeros((levels, m))
     for n, (gap, service) in enumerate(pairs):
         alpha[n], T[n], t[n] = gap.alpha, gap.generator, gap.exit_rates
         beta[n, 1:], S[n, 1:, 1:], s[n, 1:] = service.alpha, service.generator, service.exit_rates
