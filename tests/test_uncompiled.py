@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,9 +78,8 @@ def test_the_cases_hold_every_method():
 
 def test_plain_python_agrees_with_the_compiled_code():
     command = [sys.executable, "-W", "error::RuntimeWarning", __file__]
-    plain = pickle.loads(
-        subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
-    )
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(Path(q.__file__).parents[1])}
+    plain = pickle.loads(subprocess.check_output(command, env=env))
     for name, expected in answers().items():
         assert plain[name] == pytest.approx(expected, rel=1e-7, abs=1e-9), name
 

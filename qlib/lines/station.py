@@ -40,7 +40,7 @@ class IsolatedStation:
 
     @cached_property
     def p(self) -> Array:
-        """The share of time in each state: by count, arrival phase and service phase."""
+        """The share of time in each state, by count, arrival phase and service phase."""
         a, b = self.offered, self.service
         return _solve(
             a.alpha, a.generator, a.exit_rates, b.alpha, b.generator, b.exit_rates, self.places
@@ -53,7 +53,7 @@ class IsolatedStation:
 
     @cached_property
     def seen(self) -> Array:
-        """What an arrival finds: the chance of each count and service phase (appendix A.2)."""
+        """The chance of each count and service phase that an arrival finds (appendix A.2)."""
         flow = self.offered.exit_rates @ self.p
         return flow / flow.sum()
 

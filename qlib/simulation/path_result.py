@@ -73,17 +73,17 @@ class SamplePath(Tabled):
 
     @property
     def flow_time(self) -> Array:
-        """Each customer's time from admission to exit. In a closed model: the row's total stay."""
+        """Each customer's time from admission to exit, or in a closed model its row's total."""
         return self._between(self.arrival, self.departure).sum(axis=1)
 
     @property
     def mean_flow_time(self) -> float:
-        """The average time in the whole system: the paper's S."""
+        """The average time in the whole system, which is the paper's S."""
         return float(self.system_time.sum())
 
     @property
     def mean_wait(self) -> float:
-        """The average time in the whole system without being served: the paper's W."""
+        """The average time in the whole system without being served, which is the paper's W."""
         return float(self.waiting_time.sum())
 
     @property
@@ -118,14 +118,14 @@ class SamplePath(Tabled):
 
     @property
     def idle_time(self) -> Array:
-        """The paper's idle time: for how long a server is blocked, on average, for each visit."""
+        """For how long a server is blocked, on average, for each visit (the paper's idle time)."""
         before = self._between(self._ready, self.start)
         after = self._between(self.start + self.service, self.departure)
         return _divided((before + after).sum(axis=0), self._visits)
 
     @property
     def starved_time(self) -> Array:
-        """For how long a server lacks a customer, for each visit: 0 with unlimited servers."""
+        """For how long a server lacks a customer, for each visit (0 with unlimited servers)."""
         held = self._between(self._ready, self.departure).sum(axis=0)
         return _divided(np.maximum(self._server_time - held, 0.0), self._visits)
 

@@ -47,6 +47,8 @@ def test_page(page, tex_faults, name):
     page.evaluate("document.querySelectorAll('details.solution').forEach(each => each.open = true)")
     assert tex_faults(page.locator("article.bd-article")) == []
     check_pictures(page)
+    # Sphinx takes whatever stands before a colon in a property's summary for its type.
+    assert page.locator("dl.property .field-list dt", has_text="Type").count() == 0
     for link in set(page.eval_on_selector_all("a[href]", "all => all.map(each => each.href)")):
         assert not link.startswith("file:") or Path(url2pathname(urlsplit(link).path)).exists()
     if name.startswith("notebooks/"):
