@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qlib.errors import ModelError, TooLargeError
+from qlib.errors import ModelError, TooLargeError, ZeroRateError
 
 Array = NDArray[np.float64]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -35,6 +35,13 @@ def positive(name: str, value: Any, *, zero: bool = False) -> float:
     raise ModelError(f"{name} must be a finite number {bound}, not {shown(value)}.")
 
 
+def rate(value: Any) -> float:
+    """A rate above 0. One that is 0, or just below by rounding, has an error of its own."""
+    if is_number(value) and -1e-12 < value <= 0:
+        raise ZeroRateError(f"rate must be a finite number above 0, not {shown(value)}.")
+    return positive("rate", value)
+
+
 def whole(name: str, value: Any, *, minimum: int = 1) -> int:
     """A whole number of at least ``minimum``. A float such as ``1e6`` is accepted."""
     if is_number(value) and math.isfinite(value) and value == int(value) and value >= minimum:
@@ -42,15 +49,15 @@ def whole(name: str, value: Any, *, minimum: int = 1) -> int:
     raise ModelError(f"{name} must be a whole number of at least {minimum}, not {shown(value)}.")
 
 
-def whole_or_inf(name: str, value: Any) -> int | float:
-    """A whole number of at least 1, or ``math.inf``."""
+def whole_or_inf(name: str, value: Any, *, minimum: int = 1) -> int | float:
+    """A whole number of at least ``minimum``, or ``math.inf``."""
     if is_number(value) and value == math.inf:
         return math.inf
     try:
-        return whole(name, value)
+        return whole(name, value, minimum=minimum)
     except ModelError:
         raise ModelError(
-            f"{name} must be a whole number of at least 1, or inf, not {shown(value)}."
+            f"{name} must be a whole number of at least {minimum}, or inf, not {shown(value)}."
         ) from None
 
 

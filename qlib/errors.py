@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
 class ModelError(ValueError):
@@ -13,6 +18,10 @@ class ModelError(ValueError):
     Traceback (most recent call last):
     qlib.errors.ModelError: mean must be a finite number above 0, not -1.
     """
+
+
+class ZeroRateError(ModelError):
+    """A law has the rate 0. For state-dependent arrivals, that means that nobody comes."""
 
 
 class UnstableError(ModelError):
@@ -60,11 +69,13 @@ class ConvergenceError(RuntimeError):
 
 
 class ApproximationWarning(UserWarning):
-    """A method went on with an approximation that was not asked for, such as a fitted phase type.
+    """The answer may be poorer than it looks. The message says why, and what to do.
+
+    A law was replaced by a fit, say, or a method is outside its range, or an interval may miss.
 
     Examples
     --------
-    To stop on such a substitution, make the warning an error:
+    To stop on such a doubt, make the warning an error:
 
     >>> import warnings
     >>> with warnings.catch_warnings():
@@ -74,7 +85,21 @@ class ApproximationWarning(UserWarning):
 
 def warn_approximation(message: str) -> None:
     """Issue an ``ApproximationWarning`` that points at the user's line, however deep the call."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "qlib":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ApproximationWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect the messages of ``warn_approximation``, for work whose answer may be set aside."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)

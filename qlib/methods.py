@@ -81,6 +81,8 @@ METHODS = [
     Method("transient", Queue, "simulation", "simulation:transient",
            f"{_ANY} trace patience time schedule state initial"),
 
+    Method("steady_state", Queue, "formula", "classical.formulas:steady_state", _ANY,
+           "M/G/1, GI/M/1, M/G/c/c, or unlimited servers"),
     Method("steady_state", Queue, "reduced", "reduced.steady:steady_state",
            "servers capacity ~general state"),
     Method("steady_state", Queue, "exact", "exact.steady:steady_state",

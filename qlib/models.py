@@ -14,9 +14,11 @@ from qlib.distributions import (
     TimeVarying,
     as_distribution,
 )
-from qlib.errors import ModelError, UnsupportedError
+from qlib.errors import ModelError, UnsupportedError, warn_approximation
 
 BLOCKING = ("manufacturing", "communication")
+#: The most customers that may be present at the start.
+MAX_INITIAL = 10**7
 
 
 class _Open:
@@ -76,7 +78,7 @@ class Queue(_Open):
         )
         if isinstance(self.servers, Schedule):
             for start, value in zip(self.servers.starts, self.servers.values, strict=True):
-                checks.whole(f"servers at time {start:g}", value, minimum=0)
+                checks.whole_or_inf(f"servers at time {start:g}", value, minimum=0)
         else:
             _set(self, servers=_servers(self.servers, self.capacity))
 
@@ -207,7 +209,7 @@ class ClosedLine:
 
     def __post_init__(self) -> None:
         _set(self, stations=_stations(self.stations))
-        _set(self, population=_population(self.population, self.stations))
+        _set(self, population=_population(self.population, self.stations, checks.whole))
 
     def __repr__(self) -> str:
         return f"ClosedLine({_joined(self.stations, ' → ')}, population={list(self.population)})"
@@ -224,7 +226,8 @@ class Network:
     routing
         ``routing[i]`` lists where station i's successive departures go. The list repeats.
     population
-        How many customers start at each station.
+        How many customers start at each station. With ``math.inf`` a station never runs short, so
+        it is a source, and whoever is sent to it has in effect left.
 
     Examples
     --------
@@ -235,20 +238,28 @@ class Network:
 
     stations: Sequence[Station]
     routing: Sequence[Sequence[int]]
-    population: Sequence[int]
+    population: Sequence[Any]
 
     def __post_init__(self) -> None:
         _set(self, stations=_stations(self.stations))
         count, routing = len(self.stations), []
         for i, row in enumerate(_one_each("routing", self.routing, count)):
             name = f"routing[{i}]"
-            routing.append(tuple(checks.whole(name, to, minimum=0) for to in _listed(name, row)))
+            entry = f"{name} is a cycle of stations, not a row of chances: each entry"
+            routing.append(tuple(checks.whole(entry, to, minimum=0) for to in _listed(name, row)))
             if max(routing[-1]) >= count:
                 raise ModelError(
                     f"{name} names station {max(routing[-1])}, but stations count from 0 to "
                     f"{count - 1}."
                 )
-        _set(self, routing=tuple(routing), population=_population(self.population, self.stations))
+        population = _population(self.population, self.stations, checks.whole_or_inf)
+        _set(self, routing=tuple(routing), population=population)
+        if count > 1 and all(len(row) == count and sum(row) <= 1 for row in routing):
+            warn_approximation(
+                "routing looks like a matrix of chances, but is read as cycles: station 0 sends "
+                f"its departures to stations {list(routing[0])} in turn. To send them all to "
+                "station j, write [j]. If the cycles are meant, write one of them out twice."
+            )
 
     def __repr__(self) -> str:
         return (
@@ -276,6 +287,7 @@ def stations_of(model: Model) -> tuple[Any, ...]:
 def checked_initial(model: object, value: int) -> int:
     """The number of initial customers, who must fit in the first station."""
     initial = checks.whole("initial", value, minimum=0)
+    checks.size("initial", initial, MAX_INITIAL, "customers", "Start with fewer.")
     first = model.stations[0] if isinstance(model, Line) else model
     if initial > (capacity := getattr(first, "capacity", math.inf)):
         raise ModelError(f"initial must be at most the capacity, {capacity}, not {initial}.")
@@ -350,13 +362,18 @@ def _stations(values: Any) -> tuple[Station, ...]:
     return stations
 
 
-def _population(values: Any, stations: Sequence[Station]) -> tuple[int, ...]:
+def _population(values: Any, stations: Sequence[Station], check: Any) -> tuple[Any, ...]:
     listed = _one_each("population", values, len(stations))
-    counts = tuple(checks.whole(f"population[{i}]", n, minimum=0) for i, n in enumerate(listed))
+    counts = tuple(check(f"population[{i}]", n, minimum=0) for i, n in enumerate(listed))
     for i, (count, station) in enumerate(zip(counts, stations, strict=True)):
         if count > station.capacity:
             raise ModelError(
                 f"population[{i}] is {count}, above that station's capacity of {station.capacity}."
+            )
+        if count == math.inf and (station.servers == math.inf or not station.service.mean()):
+            raise ModelError(
+                f"population[{i}] is inf, and that station would release all of it at once. Limit "
+                "its servers, and let its service take time."
             )
     if not any(counts):
         raise ModelError("population must hold at least one customer.")

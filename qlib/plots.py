@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 #: Colours from the palettes of Okabe and Ito and of Tol, which colour-blind readers can tell apart.
 COLOURS = {
     "exact": "#000000",
+    "formula": "#332288",
     "simulation": "#56B4E9",
     "closure": "#D55E00",
     "lattice": "#009E73",

@@ -1,6 +1,7 @@
 """The three questions. Each checks its arguments and hands the model to a method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from importlib import import_module
 from typing import Any, overload
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlib import checks
-from qlib.errors import ModelError, UnsupportedError
+from qlib.errors import ModelError, UnsupportedError, held_warnings, warn_approximation
 from qlib.methods import METHODS, Method
 from qlib.models import (
     ClosedLine,
@@ -19,8 +20,10 @@ from qlib.models import (
     check_model,
     checked_initial,
 )
+from qlib.ranges import check_range
 from qlib.results import FlowTimes, LineState, SteadyState, Transient
 from qlib.stability import check_stable
+from qlib.tails import check_means
 
 #: The most customers that ``flow_times`` lists one by one.
 MAX_CUSTOMERS = 10**7
@@ -107,10 +110,11 @@ def steady_state(model: Model, method: str = "auto", **options: Any) -> SteadySt
     ----------
     model
         A ``Queue``, ``Line``, ``ClosedLine`` or ``Network``. One that never settles raises
-        ``UnstableError``.
+        ``UnstableError``, and one whose mean wait is infinite raises ``ModelError``.
     method
-        ``"exact"``, ``"simulation"`` or ``"auto"`` (chapter 11). For a queue there is also
-        ``"reduced"`` (chapter 8), and for a line ``"decomposition"`` and ``"windows"`` (chapter 9).
+        ``"exact"``, ``"simulation"`` or ``"auto"`` (chapter 11). For a queue there are also
+        ``"formula"`` and ``"reduced"`` (chapter 8), and for a line ``"decomposition"`` and
+        ``"windows"`` (chapter 9).
     options
         ``reduced`` takes ``variant="paper"`` or ``"refined"``, ``decomposition`` takes
         ``arrivals="coxian"`` or ``"poisson"``, and ``windows`` takes ``width``. ``simulation``
@@ -136,6 +140,8 @@ class Question:
     arguments: tuple[Any, ...]
     initial: int
     options: dict[str, Any]
+    #: Each result's warnings. Only those of the one that is returned are issued.
+    _doubts: dict[Any, list[str]] = field(default_factory=dict)
 
     def answer(self, method: str) -> Any:
         """Check that ``method`` exists, handles the model and knows the options. Then run it."""
@@ -158,11 +164,18 @@ class Question:
                 f"method={method!r} has no option {unknown[0]!r}. "
                 f"Its options are: {', '.join(row.options()) or 'none'}."
             )
-        if method != "auto":
-            return self.ask(method)
-        several = self.name == "steady_state" and not isinstance(self.model, Queue)
-        policy = import_module(f"qlib.auto.{'lines' if several else self.name}")
-        return policy.choose(self, self.model, *self.arguments)
+        if self.name == "steady_state":
+            check_means(self.model)
+        if method == "auto":
+            several = self.name == "steady_state" and not isinstance(self.model, Queue)
+            policy = import_module(f"qlib.auto.{'lines' if several else self.name}")
+            result = policy.choose(self, self.model, *self.arguments)
+        else:
+            result = self.ask(method)
+            check_range(self.model, result)
+        for message in dict.fromkeys(self._doubts.get(result, ())):
+            warn_approximation(message)
+        return result
 
     def handles(self, method: str) -> bool:
         """Whether ``method`` takes this model, its size aside."""
@@ -174,7 +187,15 @@ class Question:
         row = self._row(method)
         assert row is not None
         given = {name: value for name, value in self.options.items() if name in row.options()}
-        return row.load()(self.model, *self.arguments, **defaults | given)
+        with held_warnings() as doubts:
+            result = row.load()(self.model, *self.arguments, **defaults | given)
+        self._doubts[result] = doubts
+        return result
+
+    def pmf_by(self, method: str) -> Any:
+        """A ``pmf`` that runs ``method`` only when it is first called."""
+        options = {name: value for name, value in self.options.items() if name != "executor"}
+        return _LaterPmf(Question(self.name, self.model, (), 0, options), method)
 
     def _row(self, method: str) -> Method | None:
         rows = (each for each in METHODS if (each.question, each.name) == (self.name, method))
@@ -187,3 +208,16 @@ class Question:
             if Question(name, self.model, (), 0, {}).handles("simulation"):
                 able.append(name)
         return f"Try {' or '.join([*able, 'sample_path'])}, with method='simulation' if it asks."
+
+
+@dataclass
+class _LaterPmf:
+    question: Question
+    method: str
+
+    @cached_property
+    def state(self) -> SteadyState:
+        return self.question.ask(self.method)
+
+    def __call__(self, n: ArrayLike) -> Any:
+        return self.state.pmf(n)

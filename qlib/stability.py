@@ -13,7 +13,7 @@ from qlib.models import Line, Model, Queue, stations_of
 
 
 def check_load(
-    model: Queue | Line, offered: float, most: float, where: str = "", doubt: float = 0.0
+    model: Model, offered: float, most: float, where: str = "", doubt: float = 0.0
 ) -> float:
     """The load where customers are ``offered`` at one rate and ``most`` can leave, if it settles.
 
@@ -26,10 +26,11 @@ def check_load(
         return min(load, 1.0)
     verdict = "may never settle" if load - error < 1 - 1e-10 else "has no steady state"
     margin = f" ± {2 * doubt * load:.1g}" if error > 1e-10 else ""
+    instead = {Queue: "flow_times or transient", Line: "flow_times"}.get(type(model), "sample_path")
     raise UnstableError(
-        f"{model.kendall} {verdict}: {where}customers come at rate {offered:.6g} and leave at "
-        f"most at rate {most:.6g}, so the load is {load:.6g}{margin}, and must be below 1. For "
-        f"its short run, ask for flow_times{' or transient' * isinstance(model, Queue)}."
+        f"{getattr(model, 'kendall', 'The network')} {verdict}: {where}customers come at rate "
+        f"{offered:.6g} and leave at most at rate {most:.6g}, so the load is {load:.6g}{margin}, "
+        f"and must be below 1. For its short run, ask for {instead}."
     ) from None
 
 
@@ -38,7 +39,10 @@ def check_stable(model: Model) -> None:
     if not isinstance(model, Queue | Line) or {"time", "schedule", "trace"} & set(features(model)):
         return
     stations = stations_of(model)
-    if not isinstance(model.gap, StateDependent) and model.gap.mean() == 0:
+    if isinstance(model.gap, StateDependent):
+        if model.gap.gap_at(0).mean() == math.inf:
+            raise ModelError(f"Nobody arrives at an empty {model.kendall}, so it stays empty.")
+    elif model.gap.mean() == 0:
         raise UnstableError(f"{model.kendall} has no steady state: every gap is 0.")
     if stations[0].capacity < math.inf:
         return
@@ -58,18 +62,18 @@ def top_rate(station: Any) -> float:
 def level_rates(queue: Queue) -> Callable[[int], tuple[float, float]]:
     """From a number present to the mean rates at which customers then come, and go."""
 
-    def rate_of(law: Any, fewest: int) -> Callable[[int], float]:
+    def rate_of(law: Any, at: Callable[[int], Any]) -> Callable[[int], float]:
         if isinstance(law, StateDependent):
-            return lambda n: 1 / law.at(max(n, fewest)).mean()
+            return lambda n: 1 / at(n).mean()
         rate = 1 / max(law.mean(), 1e-100)
         return lambda n: rate
 
-    coming = rate_of(queue.gap, 0)
-    serving = rate_of(queue.service, 1)
+    coming = rate_of(queue.gap, lambda n: queue.gap.gap_at(n, queue.capacity))
+    serving = rate_of(queue.service, lambda n: queue.service.at(max(n, 1)))
     giving_up = _giving_up(queue.patience)
 
     def rates(n: int) -> tuple[float, float]:
-        busy, arriving = min(n, queue.servers), coming(n)
+        busy, arriving = min(n, queue.servers), max(coming(n), 1e-100)
         return arriving, busy * serving(n) + arriving * giving_up((n - busy) / arriving)
 
     return rates
@@ -101,6 +105,7 @@ def _check_long_queue(queue: Queue) -> None:
             return
         else:
             # Raabe's test: a load that creeps up to 1 as fast as n / (n + 1) is already too much.
-            if coming * (far + 13) >= going * (far + 5):
+            stops = isinstance(queue.gap, StateDependent) and queue.gap.stops_below
+            if coming * (far + 13) >= going * (far + 5) and not (stops and stops(10_000)):
                 check_load(queue, max(coming, going), going, f"with {far:,} present, ")
             return

@@ -16,5 +16,8 @@ class Asker(Protocol):
     def handles(self, method: str) -> bool:
         """Whether ``method`` takes this model, its size aside."""
 
+    def pmf_by(self, method: str) -> Any:
+        """A ``pmf`` that runs ``method`` only when it is first called."""
+
     def ask(self, method: str, **defaults: Any) -> Any:
         """Run ``method``. Those of the user's options that it knows replace ``defaults``."""

@@ -6,6 +6,7 @@ only where ``benchmarks/reduced_accuracy.py`` finds it well within that.
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 from qlib.auto import Asker
 from qlib.auto.lengthening import growth, lengthened
@@ -24,7 +25,13 @@ MOST_CUSTOMERS, CUSTOMERS_A_SECOND = 1e9, 2.5e7
 
 
 def choose(question: Asker, model: Queue) -> SteadyState:
-    """Exact if that is quick, then the reduced state if it can be trusted, then simulation."""
+    """A formula, else exact if that is quick, the reduced state if it is trusted, or simulation."""
+    if question.handles("formula"):
+        state = question.ask("formula")
+        if model.servers < math.inf or getattr(model.gap, "phases", 0) == 1:
+            return state
+        other = "exact" if question.handles("exact") else "simulation"
+        return replace(state, _pmf=question.pmf_by(other))
     seconds = exact.estimated_seconds(model) if question.handles("exact") else math.inf
     if seconds <= QUICK_SECONDS:
         with suppress(TooLargeError, ConvergenceError):

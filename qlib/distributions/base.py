@@ -10,16 +10,11 @@ from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.checks import Array, Seed
+from qlib.distributions.immutable import Immutable
 from qlib.errors import ModelError
 
-
-class Immutable:
-    """An object whose attributes can be set once, while it is made."""
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in self.__dict__:
-            raise AttributeError(f"{type(self).__name__} is immutable: make a new one.")
-        super().__setattr__(name, value)
+#: The most draws in one sample.
+MAX_DRAWS = 10**9
 
 
 class Distribution(Immutable, ABC):
@@ -38,6 +33,12 @@ class Distribution(Immutable, ABC):
 
     #: The distribution's letter in Kendall's notation.
     kendall = "G"
+    #: Far out, ``P(X > x)`` falls like ``x`` to minus this power. A lighter tail has ``inf``.
+    tail_index = math.inf
+
+    def has_moment(self, order: float) -> bool:
+        """Whether ``E[X**order]`` is finite. The ``order`` need not be whole."""
+        return order < self.tail_index
 
     def mean(self) -> float:
         """The expected value."""
@@ -75,7 +76,9 @@ class Distribution(Immutable, ABC):
 
     def sample(self, n: int, seed: Seed = None) -> Array:
         """``n`` independent draws. ``seed`` is a whole number or a NumPy generator."""
-        return self._draw(checks.generator(seed), checks.whole("n", n, minimum=0))
+        n = checks.whole("n", n, minimum=0)
+        checks.size("The sample", n, MAX_DRAWS, "draws", "Draw it in parts, from one generator.")
+        return self._draw(checks.generator(seed), n)
 
     def scaled(self, factor: float) -> "Distribution":
         """The distribution of ``factor * X``: the same shape with another mean."""
@@ -83,6 +86,10 @@ class Distribution(Immutable, ABC):
 
     def _draw(self, rng: np.random.Generator, n: int) -> Array:
         return self._quantile(rng.random(n))
+
+    def _atoms(self) -> Array | None:
+        """The values of a discrete law, in increasing order."""
+        return None
 
     @abstractmethod
     def _moment(self, k: int) -> float: ...

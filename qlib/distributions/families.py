@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions.phase_type import PhaseType, check_phases, start_vector
-from qlib.errors import ModelError
+from qlib.errors import ModelError, ZeroRateError
 
 
 class Erlang(PhaseType):
@@ -37,9 +37,9 @@ class Erlang(PhaseType):
         check_phases(phases)
         if (mean is None) == (rate is None):
             raise ModelError(f"{type(self).__name__} takes exactly one of mean= and rate=.")
-        if rate is None:
-            rate = phases / checks.positive("mean", mean)
-        self.rate = checks.positive("rate", rate)
+        if checks.is_number(mean) and mean == math.inf:
+            raise ZeroRateError("mean must be a finite number above 0, not inf.")
+        self.rate = checks.rate(phases / checks.positive("mean", mean) if rate is None else rate)
         self._store(*_series(np.full(phases, self.rate), np.ones(phases - 1)))
 
     def __repr__(self) -> str:
@@ -205,6 +205,8 @@ def _series(rates: Array, continuation: Array) -> tuple[Array, Array, Array]:
 
 def _rates(values: ArrayLike) -> Array:
     rates = checks.array("rates", values, ndim=1)
+    if not rates.any():
+        raise ZeroRateError("rates must be above 0, but all are 0.")
     checks.refuse("rates", rates, rates <= 0, "be above 0")
     check_phases(rates.size)
     return rates

@@ -1,17 +1,17 @@
 """Distributions that are not phase types: constants, data, and those of ``scipy.stats``."""
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.distributions import scipy_laws
 from qlib.distributions.base import Distribution
+from qlib.distributions.tables import tabulate
 from qlib.errors import ModelError
 
 
@@ -48,6 +48,9 @@ class Empirical(Distribution):
     @cached_property
     def _sorted(self) -> Array:
         return np.sort(self.samples)
+
+    def _atoms(self) -> Array:
+        return np.unique(self.samples)
 
     def _scaled(self, factor: float) -> Distribution:
         return type(self)(self.samples * factor)
@@ -128,6 +131,8 @@ class Trace(Empirical):
 class SciPyDistribution(Distribution):
     """A distribution of ``scipy.stats``, frozen or of the newer kind, times ``factor``."""
 
+    _foreign = "source"
+
     def __init__(self, source: Any, factor: float = 1.0) -> None:
         self.source, self.factor = source, factor
         self._frozen = hasattr(source, "ppf")
@@ -139,47 +144,95 @@ class SciPyDistribution(Distribution):
                 f"{self!r} has negative support, from {lowest:g}, and a time cannot be negative. "
                 "Truncate it at 0, or use a gamma or a lognormal."
             )
-        self.mean()  # refuses an infinite mean
+        if not self.has_moment(1):
+            raise ModelError(f"The mean of {self!r} is infinite, and a finite one is needed.")
+        self.mean()
 
     def __repr__(self) -> str:
-        text = str(self.source) if not self._frozen else type(self.source).__name__
+        text = (
+            " ".join(str(self.source).split()) if not self._frozen else type(self.source).__name__
+        )
         if hasattr(self.source, "dist"):
             named = [f"{key}={checks.shown(value)}" for key, value in self.source.kwds.items()]
             arguments = ", ".join([*map(checks.shown, self.source.args), *named])
             text = f"scipy.stats.{self.source.dist.name}({arguments})"
         return text if self.factor == 1 else f"{self.factor:.6g} * {text}"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SciPyDistribution) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @cached_property
+    def _key(self) -> tuple[object, ...]:
+        """SciPy's laws cannot be compared, and a histogram's name says nothing. Quantiles do."""
+        return repr(self), self.mean(), *self._quantile(np.arange(1, 32) / 32).tolist()
+
+    @cached_property
+    def tail_index(self) -> float:  # type: ignore[override]
+        return scipy_laws.tail_index(self.source)
+
+    @cached_property
+    def _steps(self) -> scipy_laws.Steps | None:
+        return scipy_laws.steps_of(self.source) if scipy_laws.is_discrete(self.source) else None
+
+    @cached_property
+    def _quick(self) -> Any:
+        return scipy_laws.quick_inverse(self.source)
+
+    @cached_property
+    def _known_moments(self) -> dict[int, float]:
+        return {}
+
     def _scaled(self, factor: float) -> Distribution:
         return SciPyDistribution(self.source, self.factor * factor)
 
+    def _atoms(self) -> Array | None:
+        if self._steps is None:
+            return None
+        ends = np.searchsorted(self._steps.below, [1e-15, 1 - 1e-14])
+        return self._steps.values[ends[0] : ends[1] + 1] * self.factor
+
     def _moment(self, k: int) -> float:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            # SciPy integrates some divergent moments to a finite number. Its stats() knows better.
-            known: Any = self.source.stats("mvsk"[: min(k, 4)]) if self._frozen else ()
-            if np.size(known) > 1 and known[1] == 0:
-                return float(known[0] * self.factor) ** k
-            value = self.source.moment(k) if np.isfinite(known).all() else math.inf
-        return float(value) * self.factor**k if value >= 0 else math.inf
+        if k not in self._known_moments:
+            value = self._source_moment(k) if self.has_moment(k) else math.inf
+            self._known_moments[k] = value * self.factor**k if value >= 0 else math.inf
+        return self._known_moments[k]
+
+    def _source_moment(self, k: int) -> float:
+        with scipy_laws.quietly():
+            if self._steps is None:
+                return float(self.source.moment(k))
+            x, last = self._steps.values, self._steps.values[-1]
+            beyond = self.source.pmf(last) * last ** (k + 1) / (self.tail_index - k)
+            return float(self._steps.weights @ x**k + beyond)
 
     def _cdf(self, x: Array) -> Array:
-        return np.asarray(self.source.cdf(x / self.factor), dtype=float)
+        if self._steps:
+            return self._steps.cdf(x / self.factor)
+        quick = scipy_laws.lacks(self.source, "_cdf") and self._quick
+        with scipy_laws.quietly():
+            return np.asarray((quick or self.source).cdf(x / self.factor), dtype=float)
 
     def _quantile(self, p: Array) -> Array:
-        inverse = self.source.ppf if self._frozen else self.source.icdf
-        return np.maximum(inverse(p), self.source.support()[0]) * self.factor
+        lowest, highest = self.source.support()
+        with scipy_laws.quietly():
+            if self._steps:
+                x = self._steps.quantile(p)
+            else:
+                x = np.maximum(scipy_laws.inverse(self._quick or self.source, p), lowest)
+        return np.where(p < 1, x, highest) * self.factor
 
     def _lst(self, s: Array) -> Array:
-        if isinstance(getattr(self.source, "dist", self.source), scipy.stats.rv_discrete):
-            return np.array(
-                [self.source.expect(lambda x, a=a: np.exp(-a * x)) for a in s * self.factor]
-            )
-        # Integrating over probabilities, not times, makes the unit of time irrelevant.
-        return scipy.integrate.tanhsinh(
-            lambda p, a: np.exp(-a * np.minimum(self._quantile(p), 1e150)), 0, 1, args=(s,)
-        ).integral
+        if self._steps:
+            x, weights = self._steps.values * self.factor, self._steps.weights
+            return np.array([np.exp(-one * x) @ weights for one in s])
+        return np.array([tabulate(self).transform(one) for one in s])
 
     def _draw(self, rng: np.random.Generator, n: int) -> Array:
+        if self._steps or (scipy_laws.lacks(self.source, "_rvs") and self._quick):
+            return super()._draw(rng, n)
         if self._frozen:
             return self.source.rvs(size=n, random_state=rng) * self.factor
         return self.source.sample(n, rng=rng) * self.factor

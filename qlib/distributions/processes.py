@@ -1,5 +1,6 @@
 """Poisson arrivals, and laws that change with time or with the number in the system."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,11 +9,12 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions.base import Distribution, Immutable
+from qlib.distributions.base import Distribution
 from qlib.distributions.families import Exponential
+from qlib.distributions.immutable import Immutable
 from qlib.distributions.phase_type import PhaseType
 from qlib.distributions.schedule import Schedule
-from qlib.errors import ModelError
+from qlib.errors import ModelError, ZeroRateError
 
 
 class Poisson(Distribution):
@@ -35,9 +37,13 @@ class Poisson(Distribution):
     12.0
     """
 
+    _foreign = "rate"
+
     def __init__(self, rate: float | Schedule | Callable[[float], float]) -> None:
         self.varies = callable(rate)
-        self.rate: Any = rate if self.varies else checks.positive("rate", rate)
+        self.rate: Any = rate if self.varies else checks.rate(rate)
+        if isinstance(rate, Schedule):
+            rate.check_finite("The arrival rate")
         self.rate_at(0.0)
 
     @property
@@ -91,6 +97,7 @@ class _Changing(Immutable):
     _argument: str
     _letter: str
     _first: float
+    _foreign = "f"
 
     def __init__(self, f: Callable[[Any], PhaseType | Poisson]) -> None:
         if not callable(f):
@@ -99,11 +106,20 @@ class _Changing(Immutable):
                 f"phase type, not {checks.shown(f)}."
             )
         self.f = f
-        self.phases = self._evaluate(self._first).phases
+        self.phases = self._example().phases
         self.kendall = f"{'M' if self.phases == 1 else f'Ph{self.phases}'}({self._letter})"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({_named(self.f)})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.f == other.f
+
+    def __hash__(self) -> int:
+        return hash(self.kendall)
+
+    def _example(self) -> PhaseType:
+        return self._evaluate(self._first)
 
     def at(self, where: float) -> PhaseType:
         """The phase type that holds there."""
@@ -121,8 +137,9 @@ class _Changing(Immutable):
             law = law.gap if isinstance(law, Poisson) else law
             if not isinstance(law, PhaseType):
                 raise ModelError(f"it must return a phase type, not {checks.shown(law)}.")
-        except ModelError as error:
-            raise ModelError(f"{self!r} at {self._argument} {where:g}: {error}") from None
+        except (ModelError, ZeroDivisionError) as error:
+            kind = ZeroRateError if isinstance(error, ZeroRateError) else ModelError
+            raise kind(f"{self!r} at {self._argument} {where:g}: {error}") from None
         return law
 
 
@@ -150,6 +167,9 @@ class StateDependent(_Changing):
     Every event uses the law of the number present just before it. Service is never asked for
     its law in an empty system: a service that starts there uses ``f(1)``.
 
+    For arrivals the rate may be 0, as in a finite population or where all baulk. Nobody then
+    arrives, and the function need not be valid for more present.
+
     Parameters
     ----------
     f
@@ -164,6 +184,49 @@ class StateDependent(_Changing):
     """
 
     _argument, _letter, _first = "number in system", "n", 1
+
+    def gap_at(self, n: int, capacity: float = math.inf) -> PhaseType:
+        """The law of the gap with ``n`` present. Where nobody arrives, its mean is ``inf``.
+
+        An exponential gap need not be valid at the ``capacity``, where it could admit nobody.
+        """
+        try:
+            return self.at(n)
+        except ZeroRateError:
+            pass
+        except (ModelError, LookupError):
+            if not (n >= capacity and self.phases == 1) and not self.stops_below(n):
+                raise
+        return _Stopped(self._example().alpha)
+
+    def stops_below(self, n: int) -> bool:
+        """Whether the rate of arrivals falls to 0 with fewer than ``n`` present."""
+        fastest = 0.0
+        for level in range(n):
+            try:
+                rate = 1 / self.at(level).mean()
+            except (ModelError, LookupError, OverflowError) as error:
+                return isinstance(error, ZeroRateError)
+            fastest = max(fastest, rate)
+            if rate < 1e-14 * fastest:  # a 0 that was rounded, such as 0.9 - 0.3 * 3
+                return True
+        return False
+
+    def _example(self) -> PhaseType:
+        try:
+            return self._evaluate(1)
+        except ZeroRateError:  # a population of one
+            return self._evaluate(0)
+
+
+class _Stopped(PhaseType):
+    """A gap whose phases stand still."""
+
+    def __init__(self, alpha: Array) -> None:
+        self._store(alpha, np.zeros((alpha.size, alpha.size)), np.zeros(alpha.size))
+
+    def mean(self) -> float:
+        return math.inf
 
 
 def _named(value: Any) -> str:

@@ -14,7 +14,7 @@ from qlib import checks, plots
 from qlib.checks import Array
 from qlib.compiled import compiled
 from qlib.distributions.phase_type import PhaseType
-from qlib.errors import ConvergenceError, ModelError
+from qlib.errors import ConvergenceError, ModelError, warn_approximation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,6 +70,8 @@ def fit_samples(samples: ArrayLike, phases: int = 3) -> FittedPhaseType:
 
     The fit has the samples' mean. Its SCV cannot be below ``1 / phases``. EM climbs to a local
     maximum, so it is run from several fixed starts, and the same data always give the same fit.
+    An ``ApproximationWarning`` comes if the SCV is a fifth or more from the samples', or the cdf
+    0.1 from theirs, beyond what chance explains.
 
     Parameters
     ----------
@@ -92,6 +94,32 @@ def fit_samples(samples: ArrayLike, phases: int = 3) -> FittedPhaseType:
     checks.size("The fit", phases, MAX_FITTED, "phases", remedy)
     if not data.any():
         raise ModelError("samples must hold a time above 0, but all are 0.")
+    fit = _fitted(data, phases)
+    _check_likeness(fit)
+    return fit
+
+
+def _check_likeness(fit: FittedPhaseType) -> None:
+    """Warn if the fit misses the data's SCV or their distribution by more than chance explains."""
+    data = fit.samples
+    chance = 1 / math.sqrt(data.size)
+    ours, theirs = fit.scv(), data.var() / data.mean() ** 2
+    levels = np.arange(1, 200) / 200
+    gap = np.abs(fit.cdf(np.quantile(unround(data), levels)) - levels).max()
+    scv_is_off = abs(ours - theirs) > max(0.2 * theirs, 0.1) + 2 * chance * min(ours, theirs)
+    if scv_is_off or gap > 0.1 + chance:
+        enough = 1 / max(theirs, 1e-9)
+        more = f"at least {math.ceil(enough)}" if fit.phases < enough else "more"
+        more = f"{more} phases, or " if max(enough, fit.phases + 1) <= MAX_FITTED else ""
+        warn_approximation(
+            f"The fit with {fit.phases} phase{'s' * (fit.phases > 1)} is unlike the data: its SCV "
+            f"is {ours:.3g} and theirs is {theirs:.3g}, and the cdfs differ by up to {gap:.2f}. "
+            f"Use {more}fit_moments({data.mean():.4g}, {max(theirs, 0.001):.3g}) to "
+            "keep the SCV, or Empirical(samples) to keep every detail."
+        )
+
+
+def _fitted(data: Array, phases: int) -> FittedPhaseType:
     mean = data.mean()
     if phases == 1:
         return FittedPhaseType(PhaseType([1], [[-1 / mean]]), data, -data.size * (1 + np.log(mean)))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions.base import Immutable
+from qlib.distributions.immutable import Immutable
 from qlib.errors import ModelError
 
 #: The most steps that a repeating schedule is unrolled into.
@@ -23,7 +23,7 @@ class Schedule(Immutable):
     starts
         When each step begins, in increasing order. The first is 0.
     values
-        The rate, or the number of servers, in each step. Zero is allowed.
+        The rate, or the number of servers, in each step. Zero is allowed, and for servers ``inf``.
     period
         The length of a cycle, if the steps repeat. Without it the last value holds for ever.
 
@@ -46,7 +46,7 @@ class Schedule(Immutable):
                 f"A Schedule needs one value for each start, but has {self.starts.size} starts "
                 f"and {self.values.size} values."
             )
-        if not (sound := np.isfinite(self.values) & (self.values >= 0)).all():
+        if not (sound := self.values >= 0).all():
             step = sound.argmin()
             checks.positive(f"values at time {self.starts[step]:g}", self.values[step], zero=True)
         self.period = None if period is None else checks.positive("period", period)
@@ -79,6 +79,11 @@ class Schedule(Immutable):
             t = t * (1 + 4e-16) % self.period
         values = self.values[np.searchsorted(self.starts, t, side="right") - 1]
         return values if np.ndim(values) else float(values)
+
+    def check_finite(self, name: str) -> None:
+        """Refuse an infinite value, which only servers may have. The error calls it ``name``."""
+        step = self.values.argmax()
+        checks.positive(f"{name} at time {self.starts[step]:g}", self.values[step], zero=True)
 
     def steps(self, horizon: float) -> tuple[Array, Array]:
         """The start and the value of every step that begins by ``horizon``, cycles unrolled."""

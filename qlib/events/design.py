@@ -9,7 +9,7 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.compiled import record
-from qlib.distributions import StateDependent, Trace
+from qlib.distributions import Deterministic, StateDependent, Trace
 from qlib.errors import UnsupportedError
 from qlib.events.routing import OUTSIDE, Routes, in_turn
 from qlib.models import ClosedLine, Line, Model, Network, stations_of
@@ -58,24 +58,31 @@ class Design:
     retries: Routes
     #: ``"manufacturing"``, ``"communication"``, or ``None`` if a full station turns everyone away.
     blocking: str | None = None
+    #: Whether the sources stand for the unlimited populations of a closed model.
+    supplied: bool = False
+
+    @property
+    def closed(self) -> bool:
+        return self.supplied or not self.sources
 
 
 def design_of(model: Model, times: Array | None = None, resolution: float | None = None) -> Design:
     """The design of ``model``. ``times`` and ``resolution`` are those of ``Rates``."""
     stations = stations_of(model)
+    population = getattr(model, "population", [0] * len(stations))
+    # An unlimited population is a source that fills each server the moment it falls free.
+    supplied = [i for i, count in enumerate(population) if count == math.inf]
+    sources = [Source(Deterministic(0), i, memoryless=True) for i in supplied]
     nodes = [
         Node(
             shifts_of(station),
             [prepared(station.service, model, times, resolution)],
             [getattr(station, "patience", None)],
-            station.capacity,
-            population=population,
+            station.servers if i in supplied else station.capacity,
+            population=0 if i in supplied else population[i],
         )
-        for station, population in zip(
-            stations, getattr(model, "population", [0] * len(stations)), strict=True
-        )
+        for i, station in enumerate(stations)
     ]
-    sources = []
     if isinstance(model, Line) and isinstance(model.gap, StateDependent):
         raise UnsupportedError(f"A Line cannot be simulated with {model.gap!r} arrivals.")
     if not isinstance(model, ClosedLine | Network):
@@ -83,7 +90,8 @@ def design_of(model: Model, times: Array | None = None, resolution: float | None
         sources.append(Source(gap, memoryless=is_poisson(model)))
     leave = in_turn([[OUTSIDE]] * len(nodes))
     blocking = getattr(model, "blocking", "manufacturing")
-    return Design(sources, nodes, in_turn(cycles_of(model)), leave, blocking)
+    cycles = [[OUTSIDE if to in supplied else to for to in row] for row in cycles_of(model)]
+    return Design(sources, nodes, in_turn(cycles), leave, blocking, bool(supplied))
 
 
 def cycles_of(model: Model) -> Sequence[Sequence[int]]:

@@ -31,13 +31,13 @@ from qlib.sampling.rates import MAX_ENTRIES, moves
 class MovesByNumber:
     """The ``moves`` of a state-dependent ``law``, listed as far as they have been needed.
 
-    Each row of moves ends with its total. Below ``fewest`` present, the law of ``fewest`` holds.
+    Each row of moves ends with its total. A law of gaps comes with the ``capacity`` of its station.
     Any other law has no moves.
     """
 
-    def __init__(self, law: Any, fewest: int) -> None:
+    def __init__(self, law: Any, capacity: float | None = None) -> None:
         self._law = law if isinstance(law, StateDependent) else None
-        self._fewest = fewest
+        self._capacity = capacity
         size = law.phases + 1 if self._law else 2
         self._moves = np.zeros((0, size, size + 1))
 
@@ -51,7 +51,10 @@ class MovesByNumber:
         more = []
         for level in range(len(known), n + n // 8 + 1):
             try:
-                more.append(flatten(self._law.at(max(level, self._fewest))))
+                if self._capacity is None:
+                    more.append(flatten(self._law.at(max(level, 1))))
+                else:
+                    more.append(flatten(self._law.gap_at(level, self._capacity)))
             except Exception:
                 if level <= n:
                     raise

@@ -55,7 +55,7 @@ class Prepared:
         self.gap = design.sources[0].gap if design.sources else None
         service = design.nodes[0].services[0]
         self.rates = service if isinstance(service, Rates) else None
-        self.moves = MovesByNumber(self.gap, 0), MovesByNumber(service, 1)
+        self.moves = MovesByNumber(self.gap, design.nodes[0].capacity), MovesByNumber(service)
         #: Whether customers ever use their timers. If not, the calendar is smaller and quicker.
         self.customer_timers = bool(
             (self.layout.service != BY_NUMBER).any() or (self.layout.patience != NO_LAW).any()
@@ -125,7 +125,7 @@ class Run:
             self.batch.check()
             arrays = self.state, self.supply, self.notes
             status = loop.advance(self.model.layout, self.goal, *arrays, self._rng)
-            if not self.model.design.sources:
+            if self.model.design.closed:
                 self._check_deadlock()
             if status != loop.IN_NEED:
                 return status == loop.REACHED

@@ -96,7 +96,7 @@ class EventLoop(Prepared):
                 stations[name] = 0
 
     def path(self, customers: int, batch: Batch) -> Visits:
-        follow = self._open_path if self.design.sources else self._closed_path
+        follow = self._closed_path if self.design.closed else self._open_path
         visits = _until_tabulated(follow, customers, batch)
         # A service whose rates change has no length until it is over.
         drawn = visits["service"] >= 0
@@ -139,7 +139,7 @@ class EventLoop(Prepared):
 
     def _closed_path(self, customers: int, batch: Batch) -> Any:
         """Go on until each station has seen enough visits, or can see no more."""
-        run = Run(self, batch, self._goal(0), customers, visits=True)
+        run = Run(self, batch, self._goal(0, by_admission=True), customers, visits=True)
         stations, visits = range(len(self.layout.nodes)), customers * len(self.layout.nodes)
         while True:
             going = run.advance(visits=visits)
@@ -148,7 +148,10 @@ class EventLoop(Prepared):
             for i in stations:
                 first = log[log["station"] == i][:customers]
                 table[: len(first), i] = first
-            alive = reachable(self.layout.routes, np.flatnonzero(run.state.stations["present"]))
+            supplied = self.layout.sources["station"]
+            table["arrival"][:, supplied] = 0
+            present = np.flatnonzero(run.state.stations["present"])
+            alive = reachable(self.layout.routes, [*present, *supplied])
             if np.isfinite(table["departure"][:, sorted(alive)]).all():
                 return table
             if not going or np.isinf(table["service"][np.isfinite(table["start"])]).any():

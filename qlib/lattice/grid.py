@@ -9,8 +9,8 @@ import scipy
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Distribution, as_distribution
+from qlib.distributions.tables import CdfTable, tabulate
 from qlib.errors import ModelError
-from qlib.markov.tables import CdfTable, tabulate
 
 #: Less probability than this at either end of a law is moved inwards. Rounding is not far below.
 TAIL = 1e-13
@@ -68,7 +68,7 @@ def discretise(law: Distribution | CdfTable, spacing: float, cut: float = math.i
     table = law if isinstance(law, CdfTable) else tabulate(as_distribution("law", law))
     spacing = checks.positive("spacing", spacing)
     start, edges = _edges(table, spacing, cut)
-    cell, _, area = survival_nodes(table, edges)
+    cell, _, area = table.survival_nodes(edges)
     # A point's mass is the fall in the mean of P(X > x), from the cell before it to the one after.
     mean_survival = np.bincount(cell, area.sum(axis=1), edges.size - 1) / np.diff(edges)
     return Lattice(spacing, start, -np.diff(mean_survival, prepend=1.0, append=0.0))
@@ -119,29 +119,16 @@ def positive_part(law: Lattice) -> Lattice:
 def added_variance(table: CdfTable, spacing: float, cut: float) -> float:
     """The variance that ``discretise`` adds: a sixth of the squared spacing, for a smooth law."""
     _, edges = _edges(table, spacing, cut)
-    cell, x, area = survival_nodes(table, edges)
+    cell, x, area = table.survival_nodes(edges)
     return float((((edges[cell] + edges[cell + 1])[:, None] - 2 * x) * area).sum())
 
 
 def moments_beyond(table: CdfTable, cut: float) -> Array:
     """``P(X > cut)``, ``E[X; X > cut]`` and ``E[X**2; X > cut]``: the whole, less the rest."""
-    _, x, area = survival_nodes(table, np.array([0, cut]))
+    _, x, area = table.survival_nodes(np.array([0, cut]))
     law, chance = table.law, 1 - table.law.cdf(cut)
     excess = [0, law.moment(1) - area.sum(), law.moment(2) - 2 * (x * area).sum()]
     return np.maximum(excess, 0) + chance * cut ** np.arange(3)
-
-
-def survival_nodes(table: CdfTable, edges: Array) -> tuple[np.ndarray, Array, Array]:
-    """Gauss's rule for integrals of ``P(X > x)``, split at ``edges`` and at the table's points.
-
-    Each piece has its cell, a row of nodes, and a row of weights times ``P(X > x)``.
-    """
-    knots = np.union1d(edges, table.x[(table.x > edges[0]) & (table.x < edges[-1])])
-    nodes, weights = np.polynomial.legendre.leggauss(3)
-    half = np.diff(knots)[:, None] / 2
-    x = knots[:-1, None] + half * (1 + nodes)
-    cell = np.searchsorted(edges, knots[:-1], side="right") - 1
-    return cell, x, half * weights * (1 - table.law.cdf(x))
 
 
 def _edges(table: CdfTable, spacing: float, cut: float) -> tuple[int, Array]:

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from qlib.checks import Array
+from qlib.distributions.tables import CdfTable, tabulate
 from qlib.lattice.grid import moments_beyond
 from qlib.lattice.law import LatticeLaws, busy_for_good
 from qlib.lattice.walk import Walk
 from qlib.markov.flows import without_waiting
-from qlib.markov.tables import CdfTable, tabulate
 from qlib.models import Queue
 from qlib.results import FlowTimes
+from qlib.tails import check_variance
 
 #: Two successive extrapolations must agree to this, for every customer's mean and variance.
 TOLERANCE = 4e-5
@@ -35,6 +36,7 @@ def flow_times(model: Queue, customers: int, initial: int) -> FlowTimes:
     >>> q.flow_times(machine, 2000, method="lattice").mean[[0, 1, -1]].round(3)
     array([1.   , 1.312, 3.   ])
     """
+    check_variance(model.service)
     gap, service = tabulate(model.gap), tabulate(model.service)
     first = (initial + 1) * np.array([model.service.mean(), model.service.variance()])
     if service.x[-1] == 0 or (not initial and (customers == 1 or service.x[-1] <= gap.x[0])):

@@ -9,10 +9,10 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.distributions.tables import CdfTable
 from qlib.lattice import grid
 from qlib.lattice.grid import Lattice, add, added_variance, discretise, positive_part
 from qlib.markov.flows import repeat_last
-from qlib.markov.tables import CdfTable
 
 
 @dataclass(frozen=True, eq=False)

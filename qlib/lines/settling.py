@@ -14,19 +14,27 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from qlib.checks import Array
-from qlib.errors import ConvergenceError
+from qlib.errors import ConvergenceError, warn_approximation
 from qlib.lines.chain import BLOCKED
 from qlib.lines.window import Window
 from qlib.markov.mixing import mixing_weights
 
-#: The sweeps end when no window's probabilities move by more than this in all.
-TOLERANCE, MAX_SWEEPS = 2e-5, 1000
+#: The sweeps end when no window's probabilities move by more than this in all, and the windows'
+#: throughputs agree to this share. A jam that is still creeping along shows only in the second.
+TOLERANCE, BALANCE = 2e-5, 1e-6
 
-#: Once the windows move by less than ``NEAR``, the last ``MEMORY`` sweeps are mixed.
-NEAR, MEMORY = 0.03, 8
+#: After so many sweeps a creeping jam is left where it is, and after so many the method fails.
+PATIENCE, MAX_SWEEPS = 500, 1000
 
-#: Sweeps without progress after which the horizon is shortened and mixing is put off.
-PATIENCE = 6
+#: Once the windows move by less than ``NEAR``, the last ``MEMORY`` sweeps are mixed. That can pin
+#: a jam which has far to travel, so it stops after ``MIXING`` sweeps.
+NEAR, MEMORY, MIXING = 0.03, 8, 25
+
+#: The most standard deviations by which a tilt moves a station, and the most that leave it smooth.
+STRIDE, GENTLE = 0.4, 0.02
+
+#: A horizon, in departures, that is short enough never to set a jam swinging.
+SHORT = 300.0
 
 
 def sweep(windows: Sequence[Window]) -> None:
@@ -53,23 +61,25 @@ def settle(windows: Sequence[Window]) -> int:
     starts = np.cumsum([0] + [each.p.size for each in windows[:-1]])
     logs: deque[Array] = deque(maxlen=MEMORY)
     moves: deque[Array] = deque(maxlen=MEMORY)
-    near = NEAR
-    least = np.inf
-    stalled = 0
+    jolted = False
     for sweeps in range(1, MAX_SWEEPS + 1):
         started = _joined(windows)
         sweep(windows)
         change = np.add.reduceat(np.abs(_joined(windows) - started), starts).max()
-        if change < TOLERANCE and _imbalance(windows) < 5 * TOLERANCE:
+        if change < TOLERANCE and _imbalance(windows) < BALANCE:
             return sweeps
-        least, stalled = (change, 0) if change < least else (least, stalled + 1)
-        if stalled == PATIENCE:
-            # Mixing can pin the end of a jam that still has far to travel.
-            near = min(near, least / 3)
-            least = np.inf
-            tilt.horizon /= 3
-        tilt.apply(adapt=not moves)
-        if change > near:
+        if sweeps > PATIENCE:
+            tilt.longest = min(0.98 * tilt.longest, SHORT)
+            if change < 10 * TOLERANCE and _imbalance(windows) < 100 * BALANCE:
+                warn_approximation(
+                    "method='windows' cannot tell where the jam ends between bottlenecks so nearly "
+                    "equal, so only its throughput is reliable. Use method='simulation'."
+                )
+                return sweeps
+        # A long step leaves the windows at odds, and another sweep must smooth that first.
+        smoothing = jolted
+        jolted = not smoothing and tilt.apply() > GENTLE
+        if smoothing or jolted or change > NEAR or sweeps > MIXING:
             logs.clear()
             moves.clear()
             continue
@@ -92,53 +102,59 @@ class Tilt:
     Every probability is multiplied by ``exp(sum(theta * m))``, where ``m`` counts the customers
     that have finished one station and not yet the next. The slope of any mean in ``theta`` is then
     its covariance with ``m``, which gives Newton's step. That step is taken as an implicit one of
-    ``horizon`` departures in time, and ``theta`` is linear between every fourth station.
+    ``horizon`` departures in time, and ``theta`` is linear between every second station.
     """
 
     def __init__(self, windows: Sequence[Window]) -> None:
         self.windows = windows
         self.width = len(windows[0].chain.capacities)
         self.size = len(windows) + self.width - 1
-        self.horizon = np.full(self.size, 100.0)
+        self.horizon = 100.0
+        self.longest = 1e7
         self._last = np.zeros(self.size)
         self._counts = []
         for window in windows:
             count, phase = window.chain.states
             held = (phase == BLOCKED).astype(float)
             self._counts.append(count[:, 1:] - held[:, 1:] + held[:, :-1])
-        # Each station is read from the window that has it nearest the middle.
-        self._homes = np.clip(np.arange(-1, self.size) - self.width // 2, 0, len(windows) - 1)
+        # A station's flow is read from the window that has it and the next nearest the middle.
+        before = (self.width - 1) // 2
+        self._homes = np.clip(np.arange(-1, self.size) - before, 0, len(windows) - 1)
         self._finishes = [
             windows[home].chain.finishing(i + 1 - home) for i, home in enumerate(self._homes[1:])
         ]
-        knots = np.pad(np.linspace(0, self.size - 1, max(2, self.size // 4 + 1)), 1, "edge")
+        knots = np.pad(np.linspace(0, self.size - 1, max(2, self.size // 2 + 1)), 1, "edge")
         self._hats = scipy.interpolate.BSpline.design_matrix(np.arange(self.size), knots, 1)
 
-    def apply(self, adapt: bool) -> None:
-        """Take one step. With ``adapt``, revise the horizon at each station.
+    def apply(self) -> float:
+        """Take one step, and return its length in standard deviations.
 
-        It grows where the steps nearby keep their direction, and shrinks where they turn back or
-        are too long to take whole.
+        The horizon doubles unless the step would be too long, and falls if the step turns back.
         """
         flows, slopes, variance = self._linearise()
         spread = np.sqrt(variance)
-        matrix = slopes[1:] - slopes[:-1] + sparse.diags_array(variance / self.horizon)
         shapes = sparse.diags_array(1 / spread) @ self._hats
-        step = spsolve(shapes.T @ matrix @ shapes, shapes.T @ -np.diff(flows))
-        wanted = shapes @ step
-        most = np.minimum(0.3 / spread, 1)
-        theta = np.clip(wanted, -most, most)
-        if adapt:
-            signs = [theta * self._last * variance, self._last**2 * variance, theta != wanted]
-            along, before, cut = scipy.ndimage.convolve1d(signs, np.ones(9))
-            rash = (cut > 0) | (along < -0.3 * before)
-            factor = np.select([rash, along > 0.2 * before], [1 / 3, 1.5], 1)
-            self.horizon = np.clip(self.horizon * factor, 0.01, 1e5)
+        # The hats add up to 1, so balancing the flows under each conserves the customers.
+        moving = self._hats.T @ (slopes[1:] - slopes[:-1]) @ shapes
+        holding = self._hats.T @ sparse.diags_array(variance) @ shapes
+        self.horizon = min(2 * self.horizon, self.longest)
+        while True:
+            step = spsolve(moving + holding / self.horizon, self._hats.T @ -np.diff(flows))
+            theta = shapes @ step
+            if (length := np.abs(theta * spread).max()) < STRIDE or self.horizon < 0.01:
+                break
+            self.horizon /= 2
+        if theta @ (self._last * variance) < -0.3 * self._last**2 @ variance:
+            if self.horizon > 1e4:
+                self.longest = self.horizon / 2
+            self.horizon /= 8
+        theta = np.clip(theta, -1, 1)
         self._last = theta
         for i, (window, m) in enumerate(zip(self.windows, self._counts, strict=True)):
             exponent = m @ theta[i : i + self.width]
             p = window.p * np.exp(np.clip(exponent - window.p @ exponent, -5, 5))
             window.p = p / p.sum()
+        return float(length)
 
     def _linearise(self) -> tuple[Array, sparse.csr_array, Array]:
         """The relative flows into the line and out of each station, their slopes, and Var(m)."""

@@ -6,6 +6,7 @@ at which the ladder may be cut, and the way from the flows between levels to the
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from qlib.checks import Array
 from qlib.distributions import PhaseType, StateDependent
-from qlib.errors import ModelError, TooLargeError
+from qlib.errors import TooLargeError
 from qlib.markov.qbd import level_weights
 from qlib.models import Queue
 from qlib.results import SteadyState
@@ -52,32 +53,40 @@ class Ladder:
         self.dependent = any(isinstance(law, StateDependent) for law in (queue.gap, queue.service))
         #: Whether the levels above the number of servers are all alike.
         self.repeats = not (self.dependent or self.abandon_rate) and self.servers < math.inf
-        self._exhausts = False
+        #: Whether the capacity is where the arrivals stop, so that nobody is lost.
+        self._stops = False
         self._laws: dict[int, tuple[PhaseType, PhaseType]] = {}
-        self._means: list[tuple[float, float]] = []
+        self._means: list[tuple[float, ...]] = []
+        if isinstance(queue.gap, StateDependent):
+            with suppress(TooLargeError):
+                self.likely_top()  # it finds any such level
 
     def laws(self, n: int) -> tuple[PhaseType, PhaseType]:
         """The laws of the gap and of the service with ``n`` present."""
-        n = n if self.dependent else 0
+        n = int(min(n, self.capacity)) if self.dependent else 0
         if n not in self._laws:
-            self._laws[n] = self._gap(n), _at(self.queue.service, max(n, 1))
+            service = self.queue.service
+            changes = isinstance(service, StateDependent)
+            self._laws[n] = self._gap(n), service.at(max(n, 1)) if changes else service
         return self._laws[n]
 
     def _gap(self, n: int) -> PhaseType:
-        try:
-            return _at(self.queue.gap, n)
-        except ModelError:
-            if n < self.capacity or self.queue.gap.phases > 1:
-                raise
-        # A finite population has the rate 0 when all are present, and no phase type has that.
-        self._exhausts = True
-        return _at(self.queue.gap, n - 1)
+        gap = self.queue.gap
+        if not isinstance(gap, StateDependent):
+            return gap
+        if (law := gap.gap_at(n, self.capacity)).mean() < math.inf:
+            return law
+        self._stops = True
+        self.capacity = n
+        self.servers = min(self.servers, n)
+        return gap.at(0).scaled(1e30)  # the solvers need a true phase type
 
     def mean_rates(self, top: int) -> tuple[Array, Array, Array]:
         """The rates of arrival, completion and abandonment at each level, were all exponential."""
         for n in range(len(self._means), top + 1 if self.dependent else 1):
-            gap, service = self.laws(n)
-            self._means.append((gap.mean(), service.mean()))
+            if n <= self.capacity:
+                self._means.append(tuple(law.mean() for law in self.laws(n)))
+        top = int(min(top, self.capacity))
         gaps, services = np.transpose(self._means[: top + 1])
         present = np.arange(top + 1)
         busy = np.minimum(present, self.servers)
@@ -105,6 +114,7 @@ class Ladder:
         while True:
             top = int(min(top, self.capacity, limit))
             births, completions, abandonments = self.mean_rates(top)
+            top = births.size - 1
             height = np.append(0, np.cumsum(np.log(births[:-1] / (completions + abandonments)[1:])))
             floor = height[int(min(after, top)) :].max() - depth
             last = int(np.flatnonzero(height > floor)[-1])
@@ -143,7 +153,7 @@ class Ladder:
         mean_queue = p @ (present - busy) + mass * (present - busy)[-1] + excess
         fits = present < self.capacity
         admitted = arrivals[fits].sum() + later_arrivals
-        lost = 0.0 if self._exhausts else arrivals[~fits].sum()
+        lost = 0.0 if self._stops else arrivals[~fits].sum()
         offered = admitted + lost
         return SteadyState(
             method=method,
@@ -161,6 +171,27 @@ class Ladder:
         )
 
 
+def self_service(
+    queue: Queue, method: str, pmf: Callable[[NDArray[np.int64]], Array]
+) -> SteadyState:
+    """With a server for everyone, Little's law gives every measure but ``pmf``."""
+    rate = 1 / queue.gap.mean()
+    stay = queue.service.mean()
+    return SteadyState(
+        method=method,
+        mean_number=rate * stay,
+        mean_queue=0.0,
+        mean_wait=0.0,
+        mean_flow_time=stay,
+        p_wait=0.0,
+        p_loss=0.0,
+        p_abandon=0.0,
+        throughput=rate,
+        utilization=0.0,
+        _pmf=pmf,
+    )
+
+
 def geometric_pmf(probability: Array, decay: float, n: NDArray[np.int64]) -> Array:
     """``probability[n]``, continued past its end by the factor ``decay`` a level."""
     last = probability.size - 1
@@ -175,7 +206,3 @@ def with_geometric_tail(flows: LevelFlows, decay: float, slack: float) -> LevelF
     mass, arriving, leaving = (each[-1] * decay / slack for each in (p, arrivals, completions))
     tail = (mass, arriving, leaving, mass / slack)
     return LevelFlows(p, arrivals, completions, tail, partial(geometric_pmf, p, decay))
-
-
-def _at(law: Any, n: int) -> PhaseType:
-    return law.at(n) if isinstance(law, StateDependent) else law

@@ -78,7 +78,7 @@ def pieces(
     shifts, staff = np.array([start]), [servers]
     if isinstance(servers, Schedule):
         shifts, counts = changes(servers, start, end)
-        staff = counts.astype(int).tolist()
+        staff = [count if count == math.inf else int(count) for count in counts.tolist()]
     tracks: list[list[Part]] = [
         [] if law is None else track(law, start, times, resolution) for law in (arrival, service)
     ]

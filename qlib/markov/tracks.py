@@ -6,6 +6,7 @@ and an integrator that stops at every breakpoint cannot step over it.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +17,10 @@ from numpy.polynomial import chebyshev
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType, Poisson, Schedule, TimeVarying
-from qlib.errors import TooLargeError
+from qlib.errors import TooLargeError, warn_approximation
+from qlib.models import Queue
 
-#: How many times a function is sampled by default. A phase type is far slower to make than a rate.
+#: The default readings of a function up to any time. A phase type is slower to make than a rate.
 SCAN = {Poisson: 50_000, TimeVarying: 4_000}
 #: A polynomial may be off by this share of a rate, or by this many events over its whole part.
 TOLERANCE = 1e-8
@@ -40,6 +42,8 @@ class Part:
     start: float
     end: float
     coefficients: Array
+    #: Whether a function was found to jump at ``start``.
+    jumps: bool = False
 
     @property
     def steady(self) -> bool:
@@ -67,7 +71,8 @@ def flatten(law: PhaseType) -> Array:
 def track(law: Any, start: float, times: Array, resolution: float | None = None) -> list[Part]:
     """The parts of ``law`` from ``start`` to the last of ``times``.
 
-    A function is read at ``times``, and on a grid no coarser than ``resolution``.
+    A function is read at ``times``, and on a grid no coarser than ``resolution``. Without that, one
+    that looks like a step function gets a warning.
     """
     end = float(times[-1])
     if isinstance(law, PhaseType):
@@ -86,14 +91,58 @@ def track(law: Any, start: float, times: Array, resolution: float | None = None)
 
     if end == start:
         return [Part(start, end, read(times[-1:]))]
-    count = SCAN[Poisson if isinstance(law, Poisson) else TimeVarying]
-    count = count if resolution is None else math.ceil(min((end - start) / resolution, 1e18))
-    numbers = count * (getattr(law, "phases", 1) + 1) ** 2
-    checks.size(f"Reading {law!r}", numbers, 5e7, "numbers in memory", "Give a larger resolution.")
+    parts = _split(law, read, _grid(law, start, times, resolution), times)
+    if resolution is None and (doubt := _doubt(parts)):
+        warn_approximation(
+            f"{law!r} {doubt}. It was read every {spacing(law, end - start):.3g} at most, so a "
+            "shorter burst may have been missed. Give resolution=, the length of its shortest "
+            "step, or give a Poisson rate as a Schedule, whose steps are all known."
+        )
+    return parts
+
+
+def is_function(law: Any) -> bool:
+    """Whether ``law`` changes with time in a way that can only be found by reading it."""
+    rate = law.rate if isinstance(law, Poisson) else None
+    return isinstance(law, TimeVarying) or (callable(rate) and not isinstance(rate, Schedule))
+
+
+def spacing(law: Any, span: float) -> float:
+    """The default distance between readings of a function, for an answer after this ``span``."""
+    return float(span / SCAN[Poisson if isinstance(law, Poisson) else TimeVarying])
+
+
+def reading(queue: Queue, times: Array, resolution: float | None) -> dict[str, float]:
+    """For a result's details: the widest gap between readings of a function, if there is one."""
+    laws = [law for law in (queue.arrival, queue.service) if is_function(law)]
+    gaps = [resolution or spacing(law, times[-1]) for law in laws]
+    return {"resolution": max(gaps)} if gaps else {}
+
+
+def _grid(law: Any, start: float, times: Array, resolution: float | None) -> Array:
+    """Where a function is read. Up to each time, that does not depend on the later ones."""
+    spans = times[times > start] - start
+    # Counted in readings from the start, the way to each time is as fine as if it were the last.
+    with np.errstate(over="ignore"):
+        lengths = np.diff(spans, prepend=0)
+        readings = np.cumsum(
+            lengths / resolution if resolution else lengths / spans / spacing(law, 1)
+        )
+    numbers = readings[-1] * (getattr(law, "phases", 1) + 1) ** 2
+    checks.size(f"Reading {law!r}", numbers, 5e7, "numbers in memory", "Give a larger resolution=.")
     # An irrational offset keeps the grid out of step with a function that has a round period.
-    grid = start + (end - start) * (np.arange(count) + 0.381966) / count
-    grid = np.union1d(grid, [start, *times[:: 1 + times.size // count], end])
-    return _split(law, read, grid)
+    counts = np.arange(0.381966, readings[-1])
+    grid = start + np.interp(counts, np.append(0, readings), np.append(0, spans))
+    asked = times[:: 1 + times.size // int(1 + readings[-1])]
+    return np.union1d(grid, [start, *asked, times[-1]])
+
+
+def _doubt(parts: list[Part]) -> str | None:
+    """The sign of a step function, whose short steps can fall between two readings."""
+    # A root's steep start is no jump.
+    if jumps := [part.start for part in parts if part.jumps and part.start > 1e-15 * parts[-1].end]:
+        return f"jumps at time {jumps[0]:.6g}"
+    return "looks constant" if len(parts) == 1 and parts[0].steady else None
 
 
 def changes(schedule: Schedule, start: float, end: float) -> tuple[Array, Array]:
@@ -102,7 +151,7 @@ def changes(schedule: Schedule, start: float, end: float) -> tuple[Array, Array]
     first = np.searchsorted(starts, start * (1 + 4e-16), side="right") - 1
     starts = np.append(start, starts[first + 1 :])
     values = values[first:]
-    new = np.diff(values, prepend=-1) != 0
+    new = values != np.append(-1, values[:-1])
     return starts[new], values[new]
 
 
@@ -112,7 +161,9 @@ def _poisson(rates: Array) -> Array:
 
 def _arrival_rates(law: Poisson, times: Array) -> Array:
     """``law.rate_at`` each time, with the checks made on all the values at once."""
-    values = [law.rate(time) for time in times.tolist()]
+    if times.size > 1000 and (rates := _all_at_once(law, times)) is not None:
+        return rates
+    values = list(map(law.rate, times.tolist()))
     if set(map(type, values)) <= {float, int, np.float64}:
         rates = np.array(values, dtype=float)
         if np.all((rates >= 0) & (rates < math.inf)):
@@ -120,12 +171,29 @@ def _arrival_rates(law: Poisson, times: Array) -> Array:
     return np.array([law.rate_at(time) for time in times.tolist()])
 
 
-def _split(law: object, read: Reader, grid: Array) -> list[Part]:
+def _all_at_once(law: Poisson, times: Array) -> Array | None:
+    """The rates from one call, if the function takes an array and then agrees with itself."""
+    try:
+        with np.errstate(all="raise", under="ignore"), warnings.catch_warnings(action="error"):
+            rates = np.asarray(law.rate(times.copy()))
+    except Exception:
+        return None
+    if rates.shape != times.shape or rates.dtype != float:
+        return None
+    if not np.all((rates >= 0) & (rates < math.inf)):
+        return None
+    tried = [*range(0, times.size, times.size // 50), rates.argmin(), rates.argmax()]
+    singly = [law.rate_at(time) for time in times[tried].tolist()]
+    return rates if np.allclose(rates[tried], singly, rtol=1e-13, atol=0) else None
+
+
+def _split(law: object, read: Reader, grid: Array, asked: Array) -> list[Part]:
     """Cut the span of ``grid`` until each part has a polynomial that fits all that was read."""
     values = read(grid)
     phases = math.isqrt(values.shape[1] + 1) - 1
     few_events = TOLERANCE * min(1.0, np.abs(values[:, phases:]).mean() * np.ptp(grid))
     parts: list[Part] = []
+    jumps = set()
     pending = [(float(grid[0]), float(grid[-1]), grid[:-1], values[:-1])]
     while pending:
         start, end, times, values = pending.pop()
@@ -136,16 +204,19 @@ def _split(law: object, read: Reader, grid: Array) -> list[Part]:
         values = np.concatenate([values, at_nodes])
         size = np.abs(values).max(axis=0)
         if np.all(values == values[0]) or end - start <= 1e-14 * max(end, 1e-6 * grid[-1]):
-            parts.append(Part(start, end, at_nodes[[_DEGREE // 2]]))
+            parts.append(Part(start, end, at_nodes[[_DEGREE // 2]], start in jumps))
             continue
         coefficients = _TO_COEFFICIENTS @ at_nodes
-        fitted = chebyshev.chebvander(2 * (times - start) / (end - start) - 1, _DEGREE)
-        error = np.abs(fitted @ coefficients - values).max(axis=0)
-        error += np.abs(coefficients[-2:]).sum(axis=0)
+        error = np.abs(coefficients[-2:]).sum(axis=0)
         # An error in a starting probability matters as often as a phase ends.
         weight = np.where(np.arange(size.size) < phases, size[phases:].max(), 1.0)
-        if np.all((error <= TOLERANCE * size) | (error * weight * (end - start) <= few_events)):
-            parts.append(Part(start, end, coefficients))
+        # Large rates after the next time that is asked for must not excuse an error before it.
+        soon = asked[min(np.searchsorted(asked, start, side="right"), asked.size - 1)]
+        size = np.minimum(size, 100 * np.abs(values[times <= soon]).max(axis=0))
+        allowed = np.maximum(TOLERANCE * size, few_events / (weight * (end - start)))
+        x = 2 * (times - start) / (end - start) - 1
+        if np.all(error <= allowed) and np.all(error + _misfit(coefficients, x, values) <= allowed):
+            parts.append(Part(start, end, coefficients, start in jumps))
             continue
         if len(parts) > MAX_PARTS:
             raise TooLargeError(
@@ -153,11 +224,21 @@ def _split(law: object, read: Reader, grid: Array) -> list[Part]:
                 f"{checks.shown(start)}. Give a smoother function or a Schedule, or end sooner."
             )
         order = np.argsort(times)
-        cut = _jump(read, times[order], values[order], weight) or (start + end) / 2
+        jumps.add(jump := _jump(read, times[order], values[order], weight))
+        cut = jump or (start + end) / 2
         early = times < cut
         pending.append((cut, end, times[~early], values[~early]))
         pending.append((start, cut, times[early], values[early]))
     return parts
+
+
+def _misfit(coefficients: Array, x: Array, values: Array) -> Array:
+    """Each rate's greatest distance from its polynomial, in blocks that stay in the cache."""
+    blocks = [slice(first, first + 4096) for first in range(0, x.size, 4096)]
+    fitted = (
+        chebyshev.chebvander(x[rows], _DEGREE) @ coefficients - values[rows] for rows in blocks
+    )
+    return np.max([np.abs(each.T).max(axis=1) for each in fitted], axis=0)
 
 
 def _jump(read: Reader, times: Array, values: Array, weight: Array) -> float | None:

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from qlib import checks
 from qlib.checks import Array, Seed
 from qlib.distributions import Distribution
+from qlib.distributions.tables import tabulate
 from qlib.errors import ModelError
-from qlib.markov.tables import tabulate
 from qlib.models import Queue
 from qlib.particles import kernels
 

@@ -13,6 +13,7 @@ from qlib.markov.flows import without_waiting
 from qlib.models import Queue
 from qlib.particles.cloud import Cloud, corners, power_of_two
 from qlib.results import FlowTimes
+from qlib.tails import check_variance, flow_widths
 
 #: The default size of a cloud. A long run halves it, to keep to about ten seconds.
 PARTICLES = 4096
@@ -64,7 +65,8 @@ def flow_times(
             particles //= 2
     particles = power_of_two(particles)
     own_mean = model.service.mean()
-    own_variance = model.service.variance()  # refuses an infinite one
+    check_variance(model.service)
+    own_variance = model.service.variance()
     if model.servers >= steps:
         none = {"mean": np.zeros(customers), "variance": np.zeros(customers)}
         return without_waiting("particles", model.service, customers, seed=seed, half_width=none)
@@ -82,15 +84,16 @@ def flow_times(
     unseen = 3 / (particles * clouds) * (can_wait & random)
     typical = model.service.moment(2) / (2 * own_mean * model.servers) if own_mean else 0.0
     student = scipy.special.stdtrit(clouds - 1, 0.975) / math.sqrt(clouds)
+    widths = {
+        "mean": np.hypot(student * means.std(axis=0, ddof=1), unseen * typical),
+        "variance": np.hypot(student * variances.std(axis=0, ddof=1), unseen * 2 * typical**2),
+    }
     return FlowTimes(
         method="particles",
         seed=seed,
         mean=mean + own_mean,
         variance=variances.mean(axis=0) + own_variance,
-        half_width={
-            "mean": np.hypot(student * means.std(axis=0, ddof=1), unseen * typical),
-            "variance": np.hypot(student * variances.std(axis=0, ddof=1), unseen * 2 * typical**2),
-        },
+        half_width=flow_widths(model, particles * clouds, widths),
         _cdf=run.cdf,
         _quantile=run.quantile,
         details={"particles": particles, "clouds": clouds},

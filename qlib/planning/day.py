@@ -9,7 +9,7 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Poisson, Schedule, TimeVarying
-from qlib.markov import ode
+from qlib.markov.tracks import is_function, spacing, track
 from qlib.models import Queue
 from qlib.planning.search import Counts
 
@@ -37,14 +37,13 @@ class Day:
         arrival = queue.arrival
         rate = arrival.rate if isinstance(arrival, Poisson) else None
         #: Whether the arrival rate is a function of time that may change at any moment.
-        self._smooth = isinstance(arrival, TimeVarying) or (
-            callable(rate) and not isinstance(rate, Schedule)
-        )
+        self._smooth = is_function(arrival)
         self._jumps = np.zeros(0)
         if isinstance(rate, Schedule):
             self._jumps = rate.steps(self.horizon)[0]
         elif self._smooth:
-            self._jumps = np.array([p.start for p in ode.pieces(arrival, None, 1, self.edges[-1:])])
+            parts = track(arrival, 0.0, self.edges[-1:], spacing(arrival, self.horizon))
+            self._jumps = np.array([part.start for part in parts])
         self.nodes = [self._nodes(k) for k in range(self.count)]
         self.arrivals = np.array([weights.sum() for _, weights in self.nodes])
 

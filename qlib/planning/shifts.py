@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 MAX_ENTRIES = 10**7
 #: How long the solver may take to prove that a roster is the cheapest.
 MAX_SECONDS = 120.0
+#: The greatest ratio of two costs, and the most servers, that the solver's precision allows.
+MAX_SPREAD, MAX_SERVERS = 1e12, 10**9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -126,9 +128,16 @@ def cover_shifts(
         checks.refuse("costs", given, given <= 0, "be above 0")
         if given.size != len(kinds):
             raise ModelError(f"costs must have {len(kinds)} entries, as shifts, not {given.size}.")
+        if given.max() > MAX_SPREAD * given.min():
+            raise ModelError(
+                f"costs may differ by a factor of at most {MAX_SPREAD:g}, or the solver cannot "
+                f"tell the cheap ones apart, but run from {given.min():g} to {given.max():g}. To "
+                "forbid a shift, leave it out."
+            )
         prices = given[[i for i, _ in offered]]
     starts, middles, covers = coverage(spans, required, horizon)
     needed = np.ceil(required(middles) - 1e-9)
+    checks.size("The plan", needed.max(), MAX_SERVERS, "servers", "Count them in larger units.")
     if (uncovered := (needed > 0) & ~covers.any(axis=1)).any():
         k = uncovered.argmax()
         raise ModelError(
@@ -184,6 +193,7 @@ def _required(plan: Any, horizon: float | None) -> tuple[Schedule, float]:
     if isinstance(plan, Plan):
         required, end = plan.servers, plan.horizon
     elif isinstance(plan, Schedule):
+        plan.check_finite("plan")
         steps = np.diff(plan.starts)
         required = plan
         end = plan.period or plan.starts[-1] + steps[-1:].sum()

@@ -12,6 +12,8 @@ from qlib.checks import Array
 from qlib.compiled import compiled
 from qlib.distributions import with_phases
 from qlib.markov import ode
+from qlib.markov.cycles import skipping_cycles
+from qlib.markov.tracks import reading
 from qlib.models import Queue
 from qlib.reduced import paper
 from qlib.reduced.steady import VARIANTS
@@ -26,6 +28,7 @@ RTOL, ATOL = 1e-7, 1e-11
 _NEVER = ode.PhaseRates(np.ones(1), np.zeros((1, 1)), np.zeros(1))
 
 
+@skipping_cycles(noise=1e-6)
 def transient(
     queue: Queue,
     times: Array,
@@ -57,7 +60,7 @@ def transient(
         variant=variant,
         time=times,
         **dict(zip(Transient.measures, np.transpose(rows), strict=True)),
-        details={"levels": len(p)},
+        details={"levels": len(p)} | reading(queue, times, resolution),
         _service_level=partial(_service_level, service, queue.servers, times, ahead, resolution),
     )
 

@@ -64,7 +64,7 @@ class Result(Tabled):
     --------
     >>> result = q.steady_state(q.Queue(q.Poisson(0.5), q.Exponential(mean=1)))
     >>> result.method, result.seed, result.half_width
-    ('exact', None, {})
+    ('formula', None, {})
     """
 
     method: str
@@ -72,6 +72,8 @@ class Result(Tabled):
     seed: int | None = None
     half_width: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
+    #: The fields that the model itself makes infinite. Anywhere else, ``inf`` is a failure.
+    _infinite: tuple[str, ...] = ()
 
     #: The numerical fields, each with its label on an axis. The first is plotted by default.
     measures: ClassVar[dict[str, str]]
@@ -92,6 +94,9 @@ class Result(Tabled):
         finite = np.isfinite(given)
         clipped = np.clip(np.where(finite, given, 0.0), 0.0, 1.0 if share else None)
         wrong = ~finite | (np.abs(given - clipped) > ROUNDING * max(1.0, clipped.max(initial=0)))
+        if name in self._infinite:
+            wrong &= given != np.inf
+            clipped = np.where(given == np.inf, given, clipped)
         if wrong.any():
             raise ConvergenceError(
                 f"method={self.method!r} failed on this model: it gave {given[wrong][0]:g} for "

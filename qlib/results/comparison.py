@@ -115,6 +115,9 @@ def _check_alike(result: object, reference: object) -> None:
 
 def _error(result: Result, reference: Result, name: str) -> float:
     ours, theirs = np.atleast_1d(getattr(result, name), getattr(reference, name))
+    # Two infinite figures agree. One alone is as far off as any value is from 0.
+    infinite = np.isinf(ours) | np.isinf(theirs)
+    ours, theirs = np.where(infinite, ours != theirs, ours), np.where(infinite, 0, theirs)
     gap = np.abs(ours - theirs)
     if isinstance(reference, Transient):
         gap, theirs = gap.max(keepdims=True), theirs.max(keepdims=True)

@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.errors import UnsupportedError
+from qlib.errors import UnsupportedError, held_warnings
 from qlib.results.base import Result
+
+#: The most entries that ``cdf`` and ``quantile`` give at once.
+MAX_TABLE = 10**8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -54,6 +57,7 @@ class FlowTimes(Result):
         If ``t`` is one number, there is one entry for each customer.
         """
         times = checks.array("t", t, finite=False)
+        self._check_table(times)
         flat = times.ravel()
         inside = (flat >= 0) & np.isfinite(flat)
         values = np.tile((flat > 0).astype(float), (self.mean.size, 1))
@@ -70,8 +74,14 @@ class FlowTimes(Result):
         """
         levels = checks.probabilities("p", p)
         checks.refuse("p", levels, levels == 1, "be below 1")
+        self._check_table(levels)
         values = self._sound("quantile", self._quantile(levels.ravel()))
         return values.reshape(self.mean.size, *levels.shape)
+
+    def _check_table(self, columns: Array) -> None:
+        what = f"A table of {self.mean.size:,} customers by {columns.size:,} points"
+        remedy = "Ask for fewer points at a time, or follow fewer customers."
+        checks.size(what, self.mean.size * columns.size, MAX_TABLE, "entries", remedy)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -130,4 +140,5 @@ class Transient(Result):
             raise UnsupportedError(
                 f"method={self.method!r} gives no service_level for this model. Use {able}."
             )
-        return self._sound("service_level", self._service_level(within), share=True)
+        with held_warnings():  # any doubt about the model was raised with the result
+            return self._sound("service_level", self._service_level(within), share=True)

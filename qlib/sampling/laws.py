@@ -45,7 +45,7 @@ def expected_arrivals(gap: Any, horizon: float, present: int = 0) -> float:
         return gap.expected(horizon)
     if isinstance(gap, Trace):
         return float(np.searchsorted(np.cumsum(gap.values), horizon, side="right"))
-    mean = (gap.at(present) if isinstance(gap, StateDependent) else gap).mean()
+    mean = (gap.gap_at(present, present) if isinstance(gap, StateDependent) else gap).mean()
     return horizon / mean if mean else math.inf
 
 

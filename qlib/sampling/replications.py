@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 #: Seconds after which a run shows its progress.
 SECONDS_BEFORE_BAR = 2.0
+#: The limits of one simulation. A core takes about an hour over that many services.
+MAX_REPLICATIONS, MAX_SERVICES, MAX_WORKERS = 10**9, 10**11, 4096
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,15 @@ class Replications:
                 "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(), "
                 f"not {checks.shown(executor)}."
             )
+        checks.size("This simulation", count, MAX_REPLICATIONS, "replications", "Ask for fewer.")
         workers = checks.whole("workers", workers)
+        checks.size("This simulation", workers, MAX_WORKERS, "workers", "Use one for each core.")
         return cls(checks.seed(seed), count, workers, executor, bool(antithetic), progress)
+
+    def check_work(self, services: float, remedy: str) -> None:
+        """Refuse replications of so many ``services`` each, if together they would take hours."""
+        what = f"A simulation of {self.count:,} replications"
+        checks.size(what, self.count * services, MAX_SERVICES, "services", remedy)
 
     @property
     def units(self) -> int:

@@ -24,7 +24,8 @@ def shifts_of(station: Any) -> Array:
     schedule = station.servers
     if not isinstance(schedule, Schedule):
         schedule = Schedule([0], [min(schedule, UNLIMITED)])
-    servers = np.minimum(schedule.values, UNLIMITED)
+    # Where a shift may end, those in service must be counted, however many servers it has.
+    servers = np.minimum(schedule.values, UNLIMITED // (1 + (schedule.values.min() < UNLIMITED)))
     changes = np.diff(servers, prepend=-1) != 0
     period = schedule.period if schedule.period and changes.sum() > 1 else math.inf
     return np.array([[*schedule.starts[changes], period], [*servers[changes], servers.max()]])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlib import checks
-from qlib.distributions import StateDependent
+from qlib.distributions import Distribution, StateDependent
 from qlib.features import is_varied
 from qlib.models import Line, Queue, stations_of
 from qlib.results import FlowTimes
@@ -15,6 +15,7 @@ from qlib.sampling.laws import check_trace
 from qlib.sampling.replications import Replications
 from qlib.simulation.choice import batch_size, offered_per_admission, simulator_for
 from qlib.simulation.flow_sample import FlowSample
+from qlib.tails import flow_widths
 
 
 def flow_times(
@@ -57,6 +58,8 @@ def flow_times(
     plan = Replications.checked(
         seed, replications, workers, executor, antithetic, progress, fewest=1 + is_varied(model)
     )
+    cost = len(stations_of(model)) * (initial + customers)
+    plan.check_work(cost, "Ask for fewer replications, or for fewer customers.")
     check_trace("gaps", model.gap, customers)
     if getattr(model, "patience", None) is None:
         for i, station in enumerate(stations_of(model)):
@@ -72,13 +75,16 @@ def flow_times(
     sample = FlowSample(source, customers, plan, size)
     mean, variance, widths = sample.moments()
     again = replace(sample, plan=replace(plan, executor=None))  # the executor may be closed by then
+    laws = [each.service for each in stations if isinstance(each.service, Distribution)]
+    finite = all(law.has_moment(2) for law in laws)
     return FlowTimes(
         method="simulation",
         seed=plan.seed,
         mean=mean,
-        variance=variance,
-        half_width=widths,
+        variance=variance if finite else np.full(customers, np.inf),
+        half_width=flow_widths(model, plan.units, widths),
         details={"replications": plan.count},
+        _infinite=() if finite else ("variance",),
         _cdf=again.cdf,
         _quantile=partial(again.quantile, mean, variance),
     )

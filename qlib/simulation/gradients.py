@@ -22,8 +22,12 @@ from qlib.sampling.laws import check_trace, is_poisson
 from qlib.sampling.replications import Replications
 from qlib.sampling.streams import Batch
 from qlib.simulation.choice import batch_size
+from qlib.tails import Influence, widening
 
 MEASURES = ("mean_flow_time", "mean_wait", "makespan", "throughput")
+#: The most events in one replication.
+MAX_EVENTS = 10**8
+FEWER = "Ask for fewer customers or replications."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -112,16 +116,20 @@ def gradient(
     customers = checks.whole("customers", customers)
     checks.choice("measure", measure, MEASURES)
     _check(model, customers)
+    # Each service leaves a record of 40 bytes, and so does each arrival.
+    checks.size("gradient", customers * (1 + len(stations_of(model))), MAX_EVENTS, "events", FEWER)
     random = is_varied(model)
     if replications is None:
         replications = 2 * int(np.clip(2e6 // customers, 10, 50_000)) if random else 2
     plan = Replications.checked(
         seed, replications, workers, executor, antithetic, progress, fewest=1 + random
     )
+    plan.check_work(customers * len(stations_of(model)), FEWER)
     means = np.array([[station.service.mean()] for station in stations_of(model)])
     task = partial(_observed, EventLoop(design_of(model)), customers, measure, means)
     mean, _, widths = plan.total(task, batch_size(customers)).estimates()
-    width = widths["mean"]
+    tails = [Influence(each.service) for each in stations_of(model)]
+    width = widths["mean"] * widening(tails, plan.units * customers, "the gradient")
     return Gradient(
         method="simulation",
         seed=plan.seed,

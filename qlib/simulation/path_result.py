@@ -240,7 +240,8 @@ class SamplePath(Tabled):
         edges = np.unique(np.concatenate([[0.0], starts[starts < end], begins, ends]))
         middle = (edges[:-1] + edges[1:]) / 2
         busy = np.searchsorted(begins, middle) - np.searchsorted(ends, middle)
-        return float(np.maximum(schedule(middle), busy) @ np.diff(edges))
+        total = float(np.maximum(schedule(middle), busy) @ np.diff(edges))
+        return total if np.isfinite(total) else 0.0
 
     def _title(self) -> str:
         lost = f", {self.lost:,} lost" if self.lost else ""

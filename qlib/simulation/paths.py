@@ -4,11 +4,12 @@ from qlib import checks
 from qlib.events.design import design_of
 from qlib.events.run import MAX_BYTES
 from qlib.events.simulator import EventLoop
-from qlib.models import Model, Queue, check_model, stations_of
+from qlib.models import ClosedLine, Model, Network, Queue, check_model, stations_of
 from qlib.sampling.laws import check_trace
 from qlib.sampling.streams import Batch
 from qlib.simulation.choice import simulator_for
 from qlib.simulation.path_result import SamplePath
+from qlib.simulation.settling import check_time_passes
 
 
 def sample_path(model: Model, customers: int, seed: checks.Seed = None) -> SamplePath:
@@ -35,6 +36,8 @@ def sample_path(model: Model, customers: int, seed: checks.Seed = None) -> Sampl
     customers, seed = checks.whole("customers", customers), checks.seed(seed)
     gap = getattr(model, "gap", None)
     check_trace("gaps", gap, customers)
+    if isinstance(model, ClosedLine | Network):
+        check_time_passes(model)
     checks.size(
         f"Keeping the times of {customers:,} customers",
         116 * customers * len(stations_of(model)) / 1e9,

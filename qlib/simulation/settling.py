@@ -15,8 +15,8 @@ import scipy
 
 from qlib.checks import Array
 from qlib.distributions import Distribution, Poisson, StateDependent
-from qlib.errors import ModelError
-from qlib.events.design import cycles_of
+from qlib.errors import ModelError, UnstableError
+from qlib.events.design import cycles_of, design_of
 from qlib.events.routing import in_turn, reachable
 from qlib.features import features
 from qlib.models import ClosedLine, Line, Model, Network, Queue, Station, stations_of
@@ -29,6 +29,11 @@ from qlib.stability import check_load, check_stable, level_rates, top_rate
 PILOT_SERVICES = 3e7
 #: Levels count while their log probability is within this of the greatest, up to so many.
 DEPTH, MOST_LEVELS = 25, 10**6
+
+_UNVISITED = (
+    "In the long run nobody visits station 0, whose departures measure the throughput. Put first "
+    "a station that customers keep coming back to."
+)
 
 
 @lru_cache(maxsize=64)
@@ -86,8 +91,8 @@ def _level_by_level(queue: Queue) -> float:
     Both are those of a birth-death chain with the same mean rates, made ``fineness`` times finer
     so that it has the queue's variance.
     """
-    laws = queue.gap, queue.service
-    gap, service = (law.at(1) if isinstance(law, StateDependent) else law for law in laws)
+    laws = (queue.gap, 0), (queue.service, 1)
+    gap, service = (law.at(n) if isinstance(law, StateDependent) else law for law, n in laws)
     variance = _scv(gap) + _scv(service)
     fineness = 2 / max(variance, 1e-9)
     births, height = _landscape(queue, fineness, clockwork=variance == 0)
@@ -121,22 +126,78 @@ def _landscape(queue: Queue, fineness: float, clockwork: bool) -> tuple[Array, A
     return np.array(births), np.array(heights) - peak
 
 
+def check_time_passes(model: ClosedLine | Network) -> None:
+    """Refuse a loop of services that take no time, round which a customer would race for ever."""
+    routes = in_turn(cycles_of(model))
+    for i in reachable(routes, np.flatnonzero(model.population)):
+        if not any(model.stations[j].service.mean() for j in reachable(routes, [i])):
+            raise ModelError(f"From station {i} on every service takes no time, so none passes.")
+
+
+def _shares(model: ClosedLine | Network, order: list[int]) -> Array:
+    """Among these stations, the share of each column's departures that go to each row."""
+    routing = cycles_of(model)
+    return np.array([[routing[i].count(j) / len(routing[i]) for i in order] for j in order])
+
+
+def _supplied(model: ClosedLine | Network) -> float:
+    """The relaxation of a network that is fed by stations with unlimited populations."""
+    stations, routes = model.stations, design_of(model).routes
+    sources = np.flatnonzero(np.isinf(model.population)).tolist()
+    if 0 not in reachable(routes, sources):
+        raise ModelError(_UNVISITED)
+    used = sorted(reachable(routes, np.flatnonzero(model.population)))
+    for i in used:
+        if not any(to in sources for j in reachable(routes, [i]) for to in cycles_of(model)[j]):
+            raise UnstableError(
+                f"With an unlimited population, whoever comes to station {i} must be able to "
+                "return to it, or the rest fills up without end. Ask for sample_path."
+            )
+    fed = ~np.isin(used, sources)
+    most = np.array([top_rate(stations[i]) for i in used])
+    rates = np.linalg.solve(
+        np.eye(len(used)) - _shares(model, used) * fed[:, None], np.where(fed, 0, most)
+    )
+    finite = any(stations[i].capacity < math.inf for i in used)
+    variance = 2 * max(_scv(stations[i].service) for i in used)
+    total = sum(count for count in model.population if count < math.inf) + len(used) * variance
+    for i, rate, top in zip(np.compress(fed, used), rates[fed], most[fed], strict=True):
+        room = stations[i].capacity
+        if room == math.inf and not finite:
+            check_load(model, rate, top, f"at station {i}, ")
+        settles = _forgetting(max(abs(1 - rate / top), 0.01 * finite, 1e-9), variance, room)
+        total += (settles + rate * _lingering(stations[i].service)) * max(
+            rates[0] / (rate or rates[0]), 1
+        )
+    if finite:
+        _check_by_pilot(model, total)
+    return total
+
+
+def _check_by_pilot(model: ClosedLine | Network, settles: float) -> None:
+    """Blocking both throttles the sources and slows the rest, so only a run can tell the loads."""
+    stretch = int(np.clip(5 * settles, 20_000, PILOT_SERVICES / len(model.stations) / 20))
+    parts = simulator_for(model).stretches([stretch] * 20, False, Batch(0))
+    numbers = np.array([part.present / part.time for part in parts])
+    if (growing := (np.diff(numbers[::2], axis=0) > 1).all(axis=0)).any():
+        raise UnstableError(
+            f"The network has no steady state: in a pilot run the queue at station "
+            f"{growing.argmax()} only grew. Limit its capacity, or ask for sample_path."
+        )
+
+
 def _closed(model: ClosedLine | Network) -> float:
+    check_time_passes(model)
+    if math.inf in model.population:
+        return _supplied(model)
     routing, stations = cycles_of(model), model.stations
     routes = in_turn(routing)
     used = reachable(routes, np.flatnonzero(model.population))
     core = reachable(routes, [0])
     if 0 not in used or any(0 not in reachable(routes, [i]) for i in core):
-        raise ModelError(
-            "In the long run nobody visits station 0, whose departures measure the throughput. "
-            "Put first a station that customers keep coming back to."
-        )
-    for i in used:
-        if not any(stations[j].service.mean() for j in reachable(routes, [i])):
-            raise ModelError(f"From station {i} on every service takes no time, so none passes.")
+        raise ModelError(_UNVISITED)
     order, population = sorted(core), sum(model.population)
-    shares = np.array([[routing[i].count(j) / len(routing[i]) for i in order] for j in order])
-    shares -= np.eye(len(order))
+    shares = _shares(model, order) - np.eye(len(order))
     shares[0] = np.eye(len(order))[0]
     visits = np.linalg.solve(shares, shares[0])  # to each station, for one to station 0
     rates = sorted(top_rate(stations[i]) / visit for i, visit in zip(order, visits, strict=True))

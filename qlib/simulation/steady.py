@@ -10,15 +10,13 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.errors import ModelError
-from qlib.features import is_varied
-from qlib.models import Line, Model, Queue, stations_of
+from qlib.models import Model, Queue, stations_of
 from qlib.results import LineState, SteadyState
-from qlib.sampling.estimates import ratio
-from qlib.sampling.laws import is_poisson
 from qlib.sampling.records import Simulator, Stretch, added
 from qlib.sampling.replications import Replications
 from qlib.sampling.streams import Batch
 from qlib.simulation.choice import offered_per_admission, simulator_for
+from qlib.simulation.long_run import estimates
 from qlib.simulation.settling import relaxation
 
 #: The warm-up and the default run, in relaxation times.
@@ -67,6 +65,8 @@ def steady_state(
     count = 20 if replications is None else replications
     plan = Replications.checked(seed, count, workers, executor, antithetic, progress, fewest=1)
     warmup, customers = _lengths(model, plan.count, warmup, customers)
+    remedy = "Ask for fewer customers or replications, or for a shorter warmup."
+    plan.check_work((warmup + customers) * _cost(model), remedy)
     pieces = (
         1 if plan.units > 1 else min(STRETCHES, checks.whole("customers", customers, minimum=2))
     )
@@ -75,21 +75,23 @@ def steady_state(
     total = runs.stretches(law=not isinstance(model, Queue))
     if not total.time.any():
         raise ModelError(f"No time passed while {customers} customers came: ask for more.")
-    if isinstance(model, Queue | Line) and is_poisson(
-        model
-    ):  # the expected losses, which are the more precise
-        total = total._replace(lost=total.full[:, 0] / model.gap.mean())
-    fields = _of_queue(model, total) if isinstance(model, Queue) else _of_line(model, total)
-    values: dict[str, Any] = {name: value for name, (value, _) in fields.items()}
+    values, widths = estimates(model, total)
+    runs.endless = np.isinf(values["mean_number"])
     runs.plan = replace(plan, executor=None)  # the result outlives any executor
     return (SteadyState if isinstance(model, Queue) else LineState)(
         method="simulation",
         seed=plan.seed,
-        half_width={name: width for name, (_, width) in fields.items()},
+        half_width=widths,
         details={"replications": plan.count, "customers": customers, "warmup": warmup},
         _pmf=runs.queue_pmf if isinstance(model, Queue) else runs.pmf,
+        _infinite=tuple(name for name in values if np.isinf(values[name]).any()),
         **values,
     )
+
+
+def _cost(model: Model) -> float:
+    """The services, and the gaps of those who are lost, for each admission."""
+    return len(stations_of(model)) + offered_per_admission(model) - 1
 
 
 def _lengths(model: Model, count: int, warmup: Any, customers: Any) -> tuple[int, int]:
@@ -97,7 +99,7 @@ def _lengths(model: Model, count: int, warmup: Any, customers: Any) -> tuple[int
     warmup = None if warmup is None else checks.whole("warmup", warmup, minimum=0)
     customers = None if customers is None else checks.whole("customers", customers)
     settles = relaxation(model)
-    cost = len(stations_of(model)) + offered_per_admission(model) - 1
+    cost = _cost(model)
     if customers is None:
         most = USUAL_SERVICES / (cost * max(count, 20))
         customers = int(min(max(RUN * settles, 100_000), max(most, 1000)))
@@ -124,6 +126,8 @@ class _LongRuns:
     plan: Replications
     #: Stations by numbers present: the time spent with each, once it is known.
     time_with: Array | None = None
+    #: Which stations hold an unlimited population, and so never a finite number.
+    endless: Any = False
 
     def stretches(self, law: bool) -> Stretch:
         """Each field with a row for each independent stretch, and only the time spent empty."""
@@ -147,7 +151,8 @@ class _LongRuns:
             self.stretches(law=True)
         assert self.time_with is not None
         size, total = self.time_with.shape[1], self.time_with.sum(axis=1, keepdims=True)
-        return self.time_with[:, np.minimum(n, size - 1)] * (n < size) / total
+        possible = (n < size) & ~np.reshape(self.endless, (-1, 1))
+        return self.time_with[:, np.minimum(n, size - 1)] * possible / total
 
     def queue_pmf(self, n: Any) -> Array:
         return self.pmf(n)[0]
@@ -157,42 +162,3 @@ def _replicate(simulator: Simulator, lengths: list[int], law: bool, batch: Batch
     """The stretches after the warm-up. The two runs of an antithetic pair are added together."""
     runs = [list(simulator.stretches(lengths, law, one))[1:] for one in batch.singly()]
     return [reduce(Stretch.plus, same) for same in zip(*runs, strict=True)]
-
-
-def _share(model: Model, total: Stretch, count: Array, possible: bool) -> tuple[float, float]:
-    """A share of arrivals. What was never seen may still befall three in as many as came."""
-    value, width = ratio(count, total.admitted + total.lost)
-    if value == 0 and possible and is_varied(model):
-        width = 3 / float(total.admitted.sum())
-    return value, width
-
-
-def _of_queue(queue: Queue, total: Stretch) -> dict[str, tuple[Any, Any]]:
-    present, waiting = total.present[:, 0], total.waiting[:, 0]
-    can_wait = queue.servers < queue.capacity
-    return {
-        "mean_number": ratio(present, total.time),
-        "mean_queue": ratio(waiting, total.time),
-        "mean_wait": ratio(waiting, total.admitted),
-        "mean_flow_time": ratio(present, total.admitted),
-        "p_wait": _share(queue, total, total.waited, can_wait),
-        "p_loss": _share(queue, total, total.lost, queue.capacity < math.inf),
-        "p_abandon": _share(queue, total, total.abandoned, can_wait and bool(queue.patience)),
-        "throughput": ratio(total.admitted - total.abandoned, total.time),
-        "utilization": ratio((present - waiting) / queue.servers, total.time),
-    }
-
-
-def _of_line(model: Model, total: Stretch) -> dict[str, tuple[Any, Any]]:
-    stations = stations_of(model)
-    servers = np.array([min(each.servers, each.capacity) for each in stations])
-    can_lose = hasattr(model, "gap") and stations[0].capacity < math.inf
-    return {
-        "mean_number": ratio(total.present, total.time),
-        "p_empty": ratio(total.time_with[:, :, 0], total.time),
-        "p_full": ratio(total.full, total.time),
-        "p_blocked": ratio(total.blocked / servers, total.time),
-        "throughput": ratio(total.admitted, total.time),
-        "p_loss": _share(model, total, total.lost, can_lose),
-        "mean_flow_time": ratio(total.present.sum(axis=1), total.admitted),
-    }

@@ -11,6 +11,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Distribution, Schedule, StateDependent, TimeVarying
 from qlib.features import is_varied
+from qlib.markov.tracks import reading
 from qlib.models import Queue
 from qlib.results import Transient
 from qlib.sampling.estimates import Moments, share_half_width
@@ -67,6 +68,7 @@ def transient(
     if replications is None:
         replications = int(np.clip(BUDGET / work, FEWEST, MOST))
     plan = Replications.checked(seed, replications, workers, executor, False, progress)
+    plan.check_work(work, "Ask for fewer replications, end sooner, or start with fewer.")
     size = int(np.clip(BATCH / work, 1, 2_000))
     found = plan.total(partial(_found, simulator, times, initial, queue.capacity), size)
     values, widths = _estimates(queue, times, found, plan.count)
@@ -77,7 +79,7 @@ def transient(
         seed=plan.seed,
         time=times,
         half_width=widths,
-        details={"replications": plan.count},
+        details={"replications": plan.count} | reading(queue, times, resolution),
         _service_level=_LevelByRerun(
             queue, simulator, times, initial, resolution, later, size, at_once
         ),

@@ -9,6 +9,8 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType, TimeVarying, with_phases
 from qlib.markov import ode
+from qlib.markov.cycles import skipping_cycles
+from qlib.markov.tracks import reading
 from qlib.models import Queue
 from qlib.results import Transient
 from qlib.surrogate import guards, paper
@@ -31,6 +33,7 @@ def refusal(model: Queue) -> str | None:
     return "several servers whose service is not Exponential"
 
 
+@skipping_cycles(noise=1e-6)
 def transient(
     queue: Queue,
     times: Array,
@@ -77,7 +80,8 @@ def transient(
         variant=variant,
         time=times,
         **dict(zip(Transient.measures, np.transpose(rows), strict=True)),
-        details={"equations": _equations(path[0]), "blocks": edges.size - 1},
+        details={"equations": _equations(path[0]), "blocks": edges.size - 1}
+        | reading(queue, times, resolution),
     )
 
 

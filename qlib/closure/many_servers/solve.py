@@ -12,7 +12,7 @@ from qlib.closure.many_servers import paper, refined
 from qlib.closure.many_servers.guards import fit_corner
 from qlib.closure.masses import PointMasses, condense, discretise, empty
 from qlib.distributions import Distribution, PhaseType
-from qlib.markov.tables import tabulate
+from qlib.distributions.tables import tabulate
 from qlib.models import Line, Queue, stations_of
 
 #: Where the time before the last service is sliced, to be kept for ``cdf`` and ``quantile``.

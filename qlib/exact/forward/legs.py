@@ -166,7 +166,7 @@ def law_with(queue: Queue, name: str, number: int) -> Any:
     law = getattr(queue, name)
     if name == "service":
         return law.at(int(min(max(number, 1), queue.capacity)))
-    return law.at(int(min(number, queue.capacity - (law.phases == 1))))
+    return law.gap_at(int(min(number, queue.capacity)), queue.capacity)
 
 
 def in_time(law: Any) -> Any:

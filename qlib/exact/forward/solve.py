@@ -14,6 +14,8 @@ from qlib.exact.forward.legs import ForwardSolver, in_time, law_with
 from qlib.exact.forward.snapshot import Snapshot
 from qlib.exact.forward.waits import service_level
 from qlib.markov import ode
+from qlib.markov.cycles import skipping_cycles
+from qlib.markov.tracks import reading
 from qlib.models import Queue
 from qlib.results import Transient
 
@@ -28,6 +30,7 @@ _KEPT = 4_000_000
 refusal = steady.refusal
 
 
+@skipping_cycles(noise=1e-10)
 def transient(
     queue: Queue,
     times: Array,
@@ -43,8 +46,8 @@ def transient(
     queue, times, initial
         As for ``qlib.transient``.
     resolution
-        The length of the shortest burst to look for in a function of time. By default it is the
-        last time over 50,000 for a Poisson rate, and over 4,000 for ``TimeVarying``.
+        The length of the shortest burst to look for in a function of time. By default it is
+        each time over 50,000 for a Poisson rate, and over 4,000 for ``TimeVarying``.
     budget
         The estimated seconds of work beyond which ``TooLargeError`` is raised.
 
@@ -145,7 +148,8 @@ def advance(
         **dict(zip(Transient.measures, np.transpose(rows), strict=True)),
         # Later arrivals change the pace of a service that follows the number present.
         _service_level=None if isinstance(queue.service, StateDependent) else levels,
-        details={"states": solver.most_states, "lost_mass": float(solver.last.lost)},
+        details={"states": solver.most_states, "lost_mass": float(solver.last.lost)}
+        | reading(queue, times - state.time, resolution),
     )
     return result, solver.last
 

@@ -18,6 +18,7 @@ from qlib.markov.ladder import (
     Ladder,
     LevelFlows,
     geometric_pmf,
+    self_service,
     with_geometric_tail,
 )
 from qlib.models import Queue
@@ -39,7 +40,7 @@ def refusal(model: Queue) -> str | None:
 def steady_state(model: Queue) -> SteadyState:
     """Solve the Markov chain of the number present, the arrival phase and the service phases."""
     if _is_self_service(model):
-        return _self_service(model)
+        return self_service(model, "exact", _LazyPmf(model))
     ladder = Ladder(_simplified(model))
     flows = _solve(ladder)
     states = level_sizes(ladder, flows.probability.size - 1)
@@ -140,25 +141,6 @@ def _cost(ladder: Ladder, top: int, repeating: bool) -> tuple[float, float]:
 
 def _is_self_service(model: Queue) -> bool:
     return model.servers == model.capacity == math.inf and not Ladder(model).dependent
-
-
-def _self_service(model: Queue) -> SteadyState:
-    """With a server for everyone, Little's law gives every measure. Only ``pmf`` needs a chain."""
-    rate = 1 / model.gap.mean()
-    stay = model.service.mean()
-    return SteadyState(
-        method="exact",
-        mean_number=rate * stay,
-        mean_queue=0.0,
-        mean_wait=0.0,
-        mean_flow_time=stay,
-        p_wait=0.0,
-        p_loss=0.0,
-        p_abandon=0.0,
-        throughput=rate,
-        utilization=0.0,
-        _pmf=_LazyPmf(model),
-    )
 
 
 @dataclass

@@ -4,7 +4,7 @@ from scipy import stats
 
 import qlib as q
 from qlib.distributions import as_distribution
-from qlib.markov.tables import tabulate
+from qlib.distributions.tables import tabulate
 
 
 @pytest.mark.parametrize(
