@@ -30,6 +30,7 @@ parts:
           - {file: book/api/distributions}
           - {file: book/api/models}
           - {file: book/api/questions}
+          - {file: book/api/warnings}
           - {file: book/api/simulation}
           - {file: book/api/timeline}
           - {file: book/api/closure}

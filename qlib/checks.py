@@ -128,14 +128,14 @@ def refuse(name: str, values: Array, wrong: NDArray[np.bool_], rule: str) -> Non
 def size(what: str, needed: float, limit: float, unit: str, remedy: str) -> None:
     """Refuse work that is too large, before it starts: "``what`` needs so many of ``unit``"."""
     if needed > limit:
-        figure = "more than a trillion" if needed > 1e12 else _rounded(needed)
+        figure = "more than a trillion" if needed > 1e12 >= limit else _rounded(needed)
         raise TooLargeError(
             f"{what} needs {figure} {unit}, and the limit is {_rounded(limit)}. {remedy}"
         )
 
 
 def _rounded(amount: float) -> str:
-    return f"{amount:,.0f}" if amount >= 100 else f"{amount:.3g}"
+    return f"{amount:,.0f}" if 100 <= amount < 1e15 else f"{amount:.3g}"
 
 
 def seed(value: Any) -> int:

@@ -17,8 +17,8 @@ from qlib.distributions import (
 from qlib.errors import ModelError, UnsupportedError, warn_approximation
 
 BLOCKING = ("manufacturing", "communication")
-#: The most customers that may be present at the start.
-MAX_INITIAL = 10**7
+#: The most servers, and initial customers, that every method can count.
+MAX_COUNT = 10**15
 
 
 class _Open:
@@ -287,7 +287,7 @@ def stations_of(model: Model) -> tuple[Any, ...]:
 def checked_initial(model: object, value: int) -> int:
     """The number of initial customers, who must fit in the first station."""
     initial = checks.whole("initial", value, minimum=0)
-    checks.size("initial", initial, MAX_INITIAL, "customers", "Start with fewer.")
+    checks.size("initial", initial, MAX_COUNT, "customers", "Start with fewer.")
     first = model.stations[0] if isinstance(model, Line) else model
     if initial > (capacity := getattr(first, "capacity", math.inf)):
         raise ModelError(f"initial must be at most the capacity, {capacity}, not {initial}.")
@@ -330,6 +330,8 @@ def _duration(name: str, value: Any) -> Distribution:
 
 def _servers(value: Any, capacity: float) -> int | float:
     servers = checks.whole_or_inf("servers", value)
+    if servers < math.inf:
+        checks.size("The station", servers, MAX_COUNT, "servers", "Write math.inf for unlimited.")
     if capacity < servers < math.inf:
         raise ModelError(
             f"capacity counts those in service too, so it must be at least servers, {servers}, "

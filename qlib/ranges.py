@@ -57,7 +57,8 @@ def _reduced(queue: Queue, state: SteadyState) -> str | None:
     reason = f"with a service SCV of {scv:.3g} and {delayed:.0%} of arrivals finding no free server"
     if (scv - 1) * math.sqrt(_tail(service) * between / (1 + bursts)) > 1.5:
         return f"{reason}, mean_number and above all mean_wait are unreliable"
-    if 0.05 < delayed < 0.6 and scv > (5 if bursts > 0.5 else 2.5):
+    regular = max(scv, bursts) < 0.3
+    if 0.03 < delayed < 0.6 and (regular or scv > (5 if bursts > 0.5 else 2.5)):
         return f"{reason}, p_wait, p_loss and mean_wait are unreliable"
     return None
 
@@ -86,14 +87,21 @@ def _line(line: Line, state: LineState) -> str | None:
     slowest, rivalry = _rivalry(line, width)
     if rivalry.max() > limit:
         ends = sorted([slowest, int(rivalry.argmax())])
-        first = f"station {ends[0] - 1}" if ends[0] else "the arrivals"
         return (
-            f"{first} and station {ends[1] - 1} are about equally slow, so a jam comes and goes "
-            "between them, further than the method sees"
+            f"the line is about equally slow near {_place(line, ends[0])} and near "
+            f"{_place(line, ends[1])}, so a jam comes and goes, further than the method sees"
         )
     if width == 1 and unseen > 8 and state.p_blocked.max() > 0.05:
         return "the errors of blocking add up along so long a line"
     return None
+
+
+def _place(line: Line, place: int) -> str:
+    """The name of the slowest of ``place`` and its neighbours, whom it holds up."""
+    means = [line.gap.mean(), *(each.service.mean() for each in line.stations)]
+    near = [each for each in (place, place - 1, place + 1) if 0 <= each < len(means)]
+    slowest = max(near, key=means.__getitem__)
+    return f"station {slowest - 1}" if slowest else "its entrance"
 
 
 def _rivalry(line: Line, width: int) -> tuple[int, Array]:

@@ -6,7 +6,7 @@ holds up a crowd in proportion to ``S**(1/k)``, for a time in proportion to S.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Influence(NamedTuple):
 
 def influences(model: Model) -> Iterator[Influence]:
     """How the gaps, and each station's services, bear on the mean waits in the long run."""
-    gap = getattr(model, "gap", None)
+    gap: Any = getattr(model, "gap", None)
     rate = 1 / gap.mean() if isinstance(gap, Distribution) else 0.0
     if rate:
         yield Influence(gap)
@@ -45,12 +45,9 @@ def influences(model: Model) -> Iterator[Influence]:
             yield Influence(law)
             continue
         room += station.capacity - servers
-        if rate:
-            reach = room / rate
-        elif isinstance(model, Queue):
-            reach = min(room, 100) * law.mean()  # state-dependent arrivals hold the queue back
-        else:
-            reach = min(room, sum(model.population)) * law.mean()
+        # Without a steady rate, a population or the state holds the queue back.
+        crowd = sum(getattr(model, "population", [100]))
+        reach = room / rate if rate else min(room, crowd) * law.mean()
         if patience := getattr(model, "patience", None):
             reach = min(reach, patience.quantile(0.99))
         # Losses at the first station lower the load by an unknown amount.
@@ -111,7 +108,7 @@ def widening(influences: list[Influence], draws: float, what: str) -> float:
             f"so heavy a tail that times too rare to turn up in {draws:,.0f} draws still matter. "
             "Use a method that is not random if there is one, or a far longer run."
         )
-    return 1 + max(min(worst, TRUSTED) ** 2 - 0.15, 0)
+    return 1 + max(min(worst, TRUSTED) ** 2 - 0.16, 0) / 2
 
 
 def unseen(influence: Influence, draws: float) -> float:

@@ -17,10 +17,20 @@ import qlib as q
 from qlib.features import features
 from qlib.methods import METHODS
 
-#: The relative error allowed in the main field, beyond the half-widths. The approximations promise
-#: only averages over many models, which their own tests hold, so here they need only be near.
-ACCURACY = {"exact": 1e-5, "lattice": 2e-4, "particles": 0.003, "simulation": 0.003, "auto": 0.03}
-NEAR = 0.25
+#: The relative error allowed in every field, beyond the half-widths.
+ACCURACY = {
+    "formula": 1e-5,
+    "exact": 1e-5,
+    "lattice": 2e-4,
+    "particles": 0.003,
+    "simulation": 0.003,
+}
+#: That allowed in the main field where there is no warning, as the reference states it.
+STATED = {
+    "flow_times": {"auto": 0.01, "closure": 0.03},
+    "transient": {"auto": 0.02, "surrogate": 0.001, "reduced": 0.05},
+    "steady_state": {"auto": 0.02, "reduced": 0.1, "windows": 0.1, "decomposition": 0.1},
+}
 MAIN = {"flow_times": "mean", "transient": "mean_number", "steady_state": "mean_number"}
 #: Runs that are short enough for a test.
 OPTIONS = {
@@ -109,7 +119,7 @@ def loops(draw):
 
 
 def ask(question, model, method, arguments, **options):
-    """The result, or ``None`` after a clear error. Also whether the method warned of a fit."""
+    """The result, or ``None`` after a clear error. Also whether the method warned."""
     options = OPTIONS.get((question, method), {"seed": 1} if method == "auto" else {}) | options
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", q.ApproximationWarning)
@@ -163,7 +173,11 @@ def check_transient(result, model):
 
 def check_steady_state(result, model):
     counts, slack = np.arange(3000), 0.05 if result.half_width else 1e-4
-    pmf = result.pmf(counts)
+    try:
+        pmf = result.pmf(counts)
+    except q.UnsupportedError:
+        assert result.method == "formula" and model.servers == math.inf
+        return
     np.testing.assert_allclose(pmf.sum(axis=-1), 1, atol=1e-5)
     np.testing.assert_allclose(pmf @ counts, result.mean_number, rtol=slack)
     admitted = result.throughput
@@ -192,16 +206,16 @@ def examine(question, model, **arguments):
     if not results:
         return results
     assert {"auto", "simulation"} <= set(results), f"only {list(results)} answered"
-    reference = results.get("exact", results["simulation"])
+    reference = results.get("exact") or results.get("formula") or results["simulation"]
     for name, result in results.items():
         assert result.method == name or (name == "auto" and result.method in names)
         assert (result.seed is None) == (not result.half_width)
         assert np.isfinite(result.to_frame().to_numpy()).all()
         if name != "auto":
             globals()[f"check_{question}"](result, model)
-        if name == "auto" or name not in ACCURACY:
+        if name not in ACCURACY:
             if not answers[name][1]:
-                check_agreement(result, reference, MAIN[question], ACCURACY.get(name, NEAR))
+                check_agreement(result, reference, MAIN[question], STATED[question][name])
             continue
         for field in result.measures:
             accuracy = max(ACCURACY[name], ACCURACY[reference.method])

@@ -17,6 +17,8 @@ RATES = {
     "rounds above 0": lambda n: q.Exponential(rate=(0.9 - 0.3 * n) / 1.5),
     "a table": lambda n: q.Exponential(rate=[0.6, 0.4, 0.2, 0][n]),
     "an endless mean": lambda n: q.Exponential(mean=5 / (3 - n) if n < 3 else math.inf),
+    "a division by 0": lambda n: q.Exponential(mean=5 / (3 - n)),
+    "a generator": lambda n: q.PhaseType([1], [[-0.2 * (3 - n)]]),
     "rises again": lambda n: q.Exponential(rate=0.2 * abs(3 - n)),
 }
 
@@ -82,8 +84,8 @@ def test_nobody_ever_comes():
 
 @pytest.mark.parametrize("method", ["exact", "simulation"])
 @pytest.mark.parametrize(
-    "rate", [lambda n: q.Exponential(rate=2.5 - n), lambda n: q.Exponential(mean=1 / (3 - n))]
+    "rate", [lambda n: q.Exponential(rate=2.5 - n), lambda n: q.Exponential(rate=1 / n)]
 )
 def test_any_other_fault_is_reported_with_its_level(rate, method):
-    with pytest.raises(q.ModelError, match="number in system 3"):
+    with pytest.raises(q.ModelError, match=r"number in system [03]"):
         q.steady_state(q.Queue(q.StateDependent(rate), M), method)

@@ -30,7 +30,11 @@ TOO_LARGE = {
     "steady customers": lambda: q.steady_state(MD2, customers=10**12),
     "warmup": lambda: q.steady_state(LINE, "simulation", warmup=10**12),
     "workers": lambda: q.steady_state(MD2, workers=10**6),
-    "initial flow": lambda: q.flow_times(MD, 5, initial=10**9),
+    "initial flow": lambda: q.flow_times(MD, 5, "simulation", initial=10**9),
+    "servers": lambda: q.Queue(MM.arrival, M, 10**30),
+    "moment": lambda: M.moment(10**9),
+    "levels": lambda: q.flow_times(MM, 2).quantile(np.zeros(10**7)),
+    "surrogate": lambda: q.transient(MM, [1e16], "surrogate"),
     "initial flow, two": lambda: q.flow_times(MD2, 5, initial=10**9),
     "initial flow, exact": lambda: q.flow_times(MM, 5, "exact", initial=10**12),
     "initial transient": lambda: q.transient(MD, [1], initial=10**9),
@@ -42,9 +46,7 @@ TOO_LARGE = {
     "resolution": lambda: q.transient(WAVE, [10], resolution=1e-300),
     "clouds": lambda: q.flow_times(MD2, 5, "particles", clouds=10**10),
     "path": lambda: q.sample_path(MM, 10**10),
-    "population": lambda: q.sample_path(
-        q.ClosedLine(LINE.stations[:1] + (q.Station(M),), [0, 10**10]), 5
-    ),
+    "population": lambda: q.sample_path(q.ClosedLine([q.Station(M)] * 2, [0, 10**10]), 5),
     "sample": lambda: M.sample(10**12),
     "rate": lambda: q.steady_state(q.Queue(q.Poisson(1e13), D, 10**14, 10**14)),
     "shifts": lambda: q.cover_shifts([1e25, 1], [1]),

@@ -51,7 +51,9 @@ def test_auto_takes_a_seed_and_names_the_method_it_used():
         lambda queue: q.transient(queue, [1], "reduced"),
         lambda queue: q.steady_state(queue, "reduced"),
         lambda queue: q.flow_times(queue, 2, "closure", variant="paper"),
-        lambda queue: q.steady_state(queue, seed=1, customers=500),
+        lambda queue: q.steady_state(
+            q.Line(queue.arrival, [q.Station(queue.service)]), customers=500
+        ),
     ],
 )
 def test_a_warning_points_at_the_users_line(ask):

@@ -45,6 +45,7 @@ CASES = {
     "steady_state": [
         *[(TWO, "reduced", each) for each in VARIANTS],
         *[(BLOCKING, method, {}) for method in ("exact", "decomposition", "windows")],
+        (ONE, "formula", {}),
         (TWO, "exact", {}),
         *[(model, "simulation", LONG) for model in (TWO, HURRIED, BLOCKING)],
         (q.ClosedLine([S(M, capacity=1), S(M, 2)], [0, 3]), "simulation", LONG),

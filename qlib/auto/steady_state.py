@@ -27,11 +27,8 @@ MOST_CUSTOMERS, CUSTOMERS_A_SECOND = 1e9, 2.5e7
 def choose(question: Asker, model: Queue) -> SteadyState:
     """A formula, else exact if that is quick, the reduced state if it is trusted, or simulation."""
     if question.handles("formula"):
-        state = question.ask("formula")
-        if model.servers < math.inf or getattr(model.gap, "phases", 0) == 1:
-            return state
-        other = "exact" if question.handles("exact") else "simulation"
-        return replace(state, _pmf=question.pmf_by(other))
+        with suppress(TooLargeError):
+            return _by_formula(question, model)
     seconds = exact.estimated_seconds(model) if question.handles("exact") else math.inf
     if seconds <= QUICK_SECONDS:
         with suppress(TooLargeError, ConvergenceError):
@@ -42,6 +39,15 @@ def choose(question: Asker, model: Queue) -> SteadyState:
             if is_trusted(model, state := question.ask("reduced")):
                 return state
     return _simulate(question, model, seconds)
+
+
+def _by_formula(question: Asker, model: Queue) -> SteadyState:
+    """With unlimited servers only Poisson arrivals have a formula for ``pmf``."""
+    state = question.ask("formula")
+    if model.servers < math.inf or getattr(model.gap, "phases", 0) == 1:
+        return state
+    other = "exact" if question.handles("exact") else "simulation"
+    return replace(state, _pmf=question.pmf_by(other))
 
 
 def is_trusted(model: Queue, reduced: SteadyState) -> bool:

@@ -56,6 +56,7 @@ class Distribution(Immutable, ABC):
     def moment(self, k: int) -> float:
         """The raw moment ``E[X**k]``, for a whole number ``k``."""
         k = checks.whole("k", k, minimum=0)
+        checks.size("The moment", k, 1000, "as its order", "Ask for a lower one.")
         value = float(self._moment(k)) if k else 1.0
         if not math.isfinite(value):
             raise ModelError(f"Moment {k} of {self!r} is infinite, and a finite one is needed.")

@@ -167,7 +167,9 @@ class SciPyDistribution(Distribution):
     @cached_property
     def _key(self) -> tuple[object, ...]:
         """SciPy's laws cannot be compared, and a histogram's name says nothing. Quantiles do."""
-        return repr(self), self.mean(), *self._quantile(np.arange(1, 32) / 32).tolist()
+        levels = np.append(np.arange(1, 32) / 32, 1 - 8.0 ** -np.arange(2, 8))
+        chances = self._steps.below.tobytes() if self._steps else None
+        return repr(self), chances, *np.nan_to_num(self._quantile(levels)).tolist()
 
     @cached_property
     def tail_index(self) -> float:  # type: ignore[override]
@@ -196,23 +198,36 @@ class SciPyDistribution(Distribution):
 
     def _moment(self, k: int) -> float:
         if k not in self._known_moments:
-            value = self._source_moment(k) if self.has_moment(k) else math.inf
-            self._known_moments[k] = value * self.factor**k if value >= 0 else math.inf
+            with scipy_laws.quietly():
+                value = self._finite_moment(k) if self.has_moment(k) else math.inf
+            self._known_moments[k] = value if value >= 0 else math.inf
         return self._known_moments[k]
 
-    def _source_moment(self, k: int) -> float:
-        with scipy_laws.quietly():
-            if self._steps is None:
-                return float(self.source.moment(k))
-            x, last = self._steps.values, self._steps.values[-1]
-            beyond = self.source.pmf(last) * last ** (k + 1) / (self.tail_index - k)
-            return float(self._steps.weights @ x**k + beyond)
+    def _finite_moment(self, k: int) -> float:
+        """A sum or an integral, and then the rest of a power tail. SciPy's may miss a peak."""
+        excess = self.tail_index - k
+        if steps := self._steps:
+            last, rest = steps.values[-1], 0.0
+            if excess < math.inf:
+                rest = (
+                    steps.weights[-1] * 2 / (1 + last - steps.values[-2]) * last ** (k + 1) / excess
+                )
+            return float(steps.weights @ steps.values**k + rest) * self.factor**k
+        if not self._frozen or all(scipy_laws.lacks(self.source, m) for m in ("_stats", "_munp")):
+            table = tabulate(self)
+            _, x, area = table.survival_nodes(table.x[[0, -1]])
+            value = table.x[0] ** k + k * np.vdot(x ** (k - 1), area)
+            if (1 - table.p[-2]) * table.x[-1] ** k * (1 + k / excess) < 1e-8 * value:
+                return float(value)
+        return float(self.source.moment(k)) * self.factor**k
 
     def _cdf(self, x: Array) -> Array:
         if self._steps:
             return self._steps.cdf(x / self.factor)
         quick = scipy_laws.lacks(self.source, "_cdf") and self._quick
         with scipy_laws.quietly():
+            if "truncate" in repr(self):  # its cdf is a slow and shaky integral, and this is not
+                return np.exp(self.source.logcdf(x / self.factor))
             return np.asarray((quick or self.source).cdf(x / self.factor), dtype=float)
 
     def _quantile(self, p: Array) -> Array:
@@ -252,6 +267,11 @@ def as_distribution(name: str, value: Any) -> Distribution:
             ) from None
         except ModelError as error:
             raise ModelError(f"{name}: {error}") from None
+        except (ValueError, RuntimeError) as error:
+            raise ModelError(
+                f"{name}: SciPy cannot work out this law ({error}). Define it on a scale near 1, "
+                "and then stretch it with scale=."
+            ) from None
     raise ModelError(
         f"{name} must be a distribution, such as Exponential(mean=2), Deterministic(2) or one "
         f"from scipy.stats, not {checks.shown(value)}."

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions.base import Distribution, _elementwise
-from qlib.errors import ModelError, TooLargeError
+from qlib.errors import ModelError, TooLargeError, ZeroRateError
 
 #: The most phases that a distribution may have. The sub-generator is stored as a dense matrix.
 MAX_PHASES = 1000
@@ -188,6 +188,8 @@ def check_phases(phases: float) -> None:
 
 def _exit_rates(generator: Array) -> Array:
     """The rates of finishing, once ``generator`` is shown to be a sub-generator."""
+    if not generator.any():
+        raise ZeroRateError("generator must have a negative diagonal, but all its rates are 0.")
     total = -generator.diagonal()
     diagonal = np.eye(total.size, dtype=bool)
     checks.refuse("generator", generator, diagonal & (generator >= 0), "have a negative diagonal")

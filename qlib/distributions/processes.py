@@ -138,7 +138,9 @@ class _Changing(Immutable):
             if not isinstance(law, PhaseType):
                 raise ModelError(f"it must return a phase type, not {checks.shown(law)}.")
         except (ModelError, ZeroDivisionError) as error:
-            kind = ZeroRateError if isinstance(error, ZeroRateError) else ModelError
+            # A mean such as 1 / (6 - n) ends in a division by 0. At n = 0 that is a slip.
+            zero = isinstance(error, ZeroRateError) or (where and not isinstance(error, ModelError))
+            kind = ZeroRateError if zero else ModelError
             raise kind(f"{self!r} at {self._argument} {where:g}: {error}") from None
         return law
 

@@ -67,9 +67,10 @@ class Steps:
 
 def steps_of(source: Any) -> Steps:
     """A discrete law from its ``pmf`` alone. SciPy's ``cdf`` may slope, and its sums stop early."""
-    lowest, highest = map(float, source.support())
     if hasattr(table := getattr(source, "dist", source), "xk"):
-        return _listed(table.xk + (lowest - table.xk[0]), table.pk)
+        return _listed(table.xk + (source.support()[0] - table.xk[0]), table.pk)
+    source, shift = _unshifted(source)
+    lowest, highest = map(float, source.support())
     with quietly():
         first = np.nanmax([lowest, inverse(source, 1e-17)])
         x, chance = np.zeros((2, 0))
@@ -89,9 +90,18 @@ def steps_of(source: Any) -> Steps:
     if not math.isclose(total := weights.sum(), 1, rel_tol=1e-5):
         raise ModelError(f"its pmf adds up to {total:.6g}. List its values in an Empirical.")
     if strides.max() < 1.5:
-        return _listed(x, weights)
+        return _listed(x + shift, weights)
     below = np.cumsum(weights) - chance * (strides[1:] - 1) / 2
-    return Steps(x, below / below[-1], weights / total, sparse=True)
+    return Steps(x + shift, below / below[-1], weights / total, sparse=True)
+
+
+def _unshifted(source: Any) -> tuple[Any, float]:
+    """A discrete law without its ``loc``, and that. A sum such as 3 + 0.1 may miss its own step."""
+    if not hasattr(source, "dist"):
+        return source, 0.0
+    named = {name: value for name, value in source.kwds.items() if name != "loc"}
+    shapes, rest = source.args[: source.dist.numargs], source.args[source.dist.numargs :]
+    return source.dist(*shapes, **named), float(source.kwds.get("loc", sum(rest)))
 
 
 def _listed(values: Array, chances: Array) -> Steps:
@@ -127,13 +137,16 @@ def tail_index(source: Any) -> float:
 
     SciPy integrates some infinite moments to a finite number, so they are judged by this.
     """
-    lowest, highest = map(float, source.support())
-    if highest < math.inf:
+    if source.support()[1] < math.inf:
         return math.inf
     with quietly():
         if is_discrete(source):
             far = 10.0 ** np.arange(1, 16)
-            height = source.logpmf(lowest + far)
+            whole = _unshifted(source)[0]
+            height = whole.logpmf(whole.support()[0] + far)
+        elif lacks(source, "_pdf"):  # SciPy's differences of the cdf are mere noise out there
+            slopes = math.log(100) / np.diff(np.log(source.isf([1e-7, 1e-9, 1e-11])))
+            return round(slopes[1], 2) if math.isclose(*slopes, rel_tol=0.02) else math.inf
         else:
             far = inverse(source, 0.9) * 10.0 ** np.arange(1, 250)
             height = _log_density(source, far)

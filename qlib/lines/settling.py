@@ -17,24 +17,24 @@ from qlib.checks import Array
 from qlib.errors import ConvergenceError, warn_approximation
 from qlib.lines.chain import BLOCKED
 from qlib.lines.window import Window
+from qlib.markov.chains import Integers
 from qlib.markov.mixing import mixing_weights
 
 #: The sweeps end when no window's probabilities move by more than this in all, and the windows'
 #: throughputs agree to this share. A jam that is still creeping along shows only in the second.
 TOLERANCE, BALANCE = 2e-5, 1e-6
 
-#: After so many sweeps a creeping jam is left where it is, and after so many the method fails.
-PATIENCE, MAX_SWEEPS = 500, 1000
+#: The sweeps after which a jam is taken to be creeping, is left where it is, and is given up.
+CREEPING, PATIENCE, MAX_SWEEPS = 25, 250, 1000
 
-#: Once the windows move by less than ``NEAR``, the last ``MEMORY`` sweeps are mixed. That can pin
-#: a jam which has far to travel, so it stops after ``MIXING`` sweeps.
-NEAR, MEMORY, MIXING = 0.03, 8, 25
+#: Once the windows move by less than ``NEAR``, the last ``MEMORY`` sweeps are mixed.
+NEAR, MEMORY = 0.03, 8
 
 #: The most standard deviations by which a tilt moves a station, and the most that leave it smooth.
 STRIDE, GENTLE = 0.4, 0.02
 
-#: A horizon, in departures, that is short enough never to set a jam swinging.
-SHORT = 300.0
+#: A horizon, in departures, that is too short to set a jam swinging.
+SHORT = 200.0
 
 
 def sweep(windows: Sequence[Window]) -> None:
@@ -52,15 +52,15 @@ def sweep(windows: Sequence[Window]) -> None:
 def settle(windows: Sequence[Window]) -> int:
     """Sweep until the windows agree, and return the number of sweeps.
 
-    Tilting and mixing only choose where a sweep starts. The answer is what a plain sweep leaves
-    unchanged.
+    Tilting, mixing and leaping only choose where a sweep starts. The answer is what a plain sweep
+    leaves unchanged.
     """
     windows[1].tell_previous(windows[0])
     windows[0].update()
     tilt = Tilt([each for each in windows if not each.unlimited])
     starts = np.cumsum([0] + [each.p.size for each in windows[:-1]])
-    logs: deque[Array] = deque(maxlen=MEMORY)
-    moves: deque[Array] = deque(maxlen=MEMORY)
+    # Where the latest undisturbed sweeps began, and where they ended.
+    recent: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
     jolted = False
     for sweeps in range(1, MAX_SWEEPS + 1):
         started = _joined(windows)
@@ -68,32 +68,55 @@ def settle(windows: Sequence[Window]) -> int:
         change = np.add.reduceat(np.abs(_joined(windows) - started), starts).max()
         if change < TOLERANCE and _imbalance(windows) < BALANCE:
             return sweeps
-        if sweeps > PATIENCE:
-            tilt.longest = min(0.98 * tilt.longest, SHORT)
-            if change < 10 * TOLERANCE and _imbalance(windows) < 100 * BALANCE:
-                warn_approximation(
-                    "method='windows' cannot tell where the jam ends between bottlenecks so nearly "
-                    "equal, so only its throughput is reliable. Use method='simulation'."
-                )
-                return sweeps
+        if sweeps > PATIENCE and change < 10 * TOLERANCE and _imbalance(windows) < 100 * BALANCE:
+            warn_approximation(
+                "method='windows' cannot tell where the jam ends between bottlenecks so nearly "
+                "equal, so only its throughput is reliable. Use method='simulation'."
+            )
+            return sweeps
         # A long step leaves the windows at odds, and another sweep must smooth that first.
         smoothing = jolted
-        jolted = not smoothing and tilt.apply() > GENTLE
-        if smoothing or jolted or change > NEAR or sweeps > MIXING:
-            logs.clear()
-            moves.clear()
+        # In the end the tilts fade away, since plain sweeps never swing.
+        longest = SHORT * 0.98 ** max(sweeps - PATIENCE, 0) if sweeps > CREEPING else 1e7
+        jolted = not smoothing and tilt.apply(longest) > GENTLE
+        if sweeps == CREEPING or (sweeps < CREEPING and (smoothing or jolted or change > NEAR)):
+            recent.clear()
             continue
-        ended = _joined(windows)
-        logs.append(np.log(ended))
-        moves.append(ended - started)
-        mixed = mixing_weights(np.array(moves), len(moves) - 1) @ np.array(logs)
-        mixed = np.exp(np.clip(mixed, logs[-1] - 0.5, logs[-1] + 0.5))
-        for window, p in zip(windows, np.split(mixed, starts[1:]), strict=True):
+        recent.append((started, _joined(windows)))
+        if sweeps < CREEPING:
+            guess = _mixed(recent)
+        elif sweeps < PATIENCE and (guess := _leap(recent, starts)).size:
+            recent.clear()
+        else:
+            continue
+        for window, p in zip(windows, np.split(guess, starts[1:]), strict=True):
             window.p = p / p.sum()
     raise ConvergenceError(
         f"method='windows' failed: its windows still disagreed after {MAX_SWEEPS} sweeps. "
         "The line itself may be sound. Try another width, or method='simulation'."
     )
+
+
+def _mixed(recent: Sequence[tuple[Array, Array]]) -> Array:
+    """Anderson's guess at the fixed point. It would pin a jam that still has far to go."""
+    started, ended = np.swapaxes(np.array(recent), 0, 1)
+    logs = np.log(ended)
+    mixed = mixing_weights(ended - started, len(logs) - 1) @ logs
+    return np.exp(np.clip(mixed, logs[-1] - 0.5, logs[-1] + 0.5))
+
+
+def _leap(recent: Sequence[tuple[Array, Array]], starts: Integers) -> Array:
+    """Where a steady creep is heading, or a station's worth of the way. Empty if unsteady."""
+    if len(recent) < MEMORY:
+        return np.zeros(0)
+    first, middle, last = (recent[i][1] for i in (-7, -4, -1))
+    before, after = middle - first, last - middle
+    if before @ after <= 0.98 * np.linalg.norm(before) * np.linalg.norm(after):
+        return np.zeros(0)
+    slowing = 1 - before @ after / (before @ before)
+    farthest = 0.5 / np.add.reduceat(np.abs(after), starts).max()
+    times = min((1 - slowing) / slowing, farthest) if slowing > 0 else farthest
+    return last * np.exp(np.clip(times * np.log(last / middle), -2, 2))
 
 
 class Tilt:
@@ -110,7 +133,6 @@ class Tilt:
         self.width = len(windows[0].chain.capacities)
         self.size = len(windows) + self.width - 1
         self.horizon = 100.0
-        self.longest = 1e7
         self._last = np.zeros(self.size)
         self._counts = []
         for window in windows:
@@ -126,10 +148,10 @@ class Tilt:
         knots = np.pad(np.linspace(0, self.size - 1, max(2, self.size // 2 + 1)), 1, "edge")
         self._hats = scipy.interpolate.BSpline.design_matrix(np.arange(self.size), knots, 1)
 
-    def apply(self) -> float:
+    def apply(self, longest: float) -> float:
         """Take one step, and return its length in standard deviations.
 
-        The horizon doubles unless the step would be too long, and falls if the step turns back.
+        The horizon doubles, up to the ``longest``. It falls if the step is too long or turns back.
         """
         flows, slopes, variance = self._linearise()
         spread = np.sqrt(variance)
@@ -137,7 +159,7 @@ class Tilt:
         # The hats add up to 1, so balancing the flows under each conserves the customers.
         moving = self._hats.T @ (slopes[1:] - slopes[:-1]) @ shapes
         holding = self._hats.T @ sparse.diags_array(variance) @ shapes
-        self.horizon = min(2 * self.horizon, self.longest)
+        self.horizon = min(2 * self.horizon, longest)
         while True:
             step = spsolve(moving + holding / self.horizon, self._hats.T @ -np.diff(flows))
             theta = shapes @ step
@@ -145,8 +167,6 @@ class Tilt:
                 break
             self.horizon /= 2
         if theta @ (self._last * variance) < -0.3 * self._last**2 @ variance:
-            if self.horizon > 1e4:
-                self.longest = self.horizon / 2
             self.horizon /= 8
         theta = np.clip(theta, -1, 1)
         self._last = theta

@@ -73,13 +73,14 @@ def _settled(queue: Queue, at: Solver, horizon: float, noise: float) -> tuple[fl
     period, start = period_of(queue)
     first, cycles = math.ceil(start / period), 4
     while 8 * (first + cycles) < horizon / period:
-        looks = period * (first + np.append(cycles // 2 + _LOOKS, cycles + _LOOKS))
+        looks = period * (first + np.add.outer([0, cycles // 2, cycles], _LOOKS)).ravel()
         with held_warnings():
             result = at(looks)
-        early, late = np.hsplit(np.array([getattr(result, name) for name in result.measures]), 2)
-        change = (np.abs(late - early).max(axis=1) / (1 + late.max(axis=1))).max()
-        # Even if it drifted on at this pace to the end, it must stay within a millionth.
-        if change < max(noise, 1e-6 * cycles / 2 * period / horizon):
+        figures = np.array([getattr(result, name) for name in result.measures])
+        figures = (figures / (1 + figures.max(axis=1, keepdims=True))).reshape(-1, 3, _LOOKS.size)
+        before, since = np.abs(np.diff(figures, axis=1)).max(axis=(0, 2))
+        # Either the change has died down to noise, or it is harmless even if it goes on to the end.
+        if since < min(noise, before / 1000) or since * horizon / period < 1e-6 * cycles / 2:
             return period, first + cycles
         cycles *= 2
     return period, 0

@@ -211,7 +211,7 @@ def _split(law: object, read: Reader, grid: Array, asked: Array) -> list[Part]:
         # An error in a starting probability matters as often as a phase ends.
         weight = np.where(np.arange(size.size) < phases, size[phases:].max(), 1.0)
         # Large rates after the next time that is asked for must not excuse an error before it.
-        soon = asked[min(np.searchsorted(asked, start, side="right"), asked.size - 1)]
+        soon = asked[np.searchsorted(asked[:-1], start, side="right")]
         size = np.minimum(size, 100 * np.abs(values[times <= soon]).max(axis=0))
         allowed = np.maximum(TOLERANCE * size, few_events / (weight * (end - start)))
         x = 2 * (times - start) / (end - start) - 1

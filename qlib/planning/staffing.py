@@ -117,6 +117,7 @@ def assess(
     servers = queue.servers
     if not isinstance(servers, Schedule):
         servers = Schedule([0], [checks.whole("servers", servers)])
+    servers.check_finite("A plan counts its servers. For unlimited ones use transient: servers")
     plan = tuple(int(servers(times[0])) for times, _ in day.nodes)
     starts, values = servers.steps(day.horizon * (1 - 1e-9))
     if (values != np.take(plan, (starts / day.interval + 1e-9).astype(int))).any():

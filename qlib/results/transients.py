@@ -81,6 +81,7 @@ class FlowTimes(Result):
     def _check_table(self, columns: Array) -> None:
         what = f"A table of {self.mean.size:,} customers by {columns.size:,} points"
         remedy = "Ask for fewer points at a time, or follow fewer customers."
+        checks.size(what, columns.size, 10**6, "points", remedy)
         checks.size(what, self.mean.size * columns.size, MAX_TABLE, "entries", remedy)
 
 

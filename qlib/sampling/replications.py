@@ -25,6 +25,7 @@ T = TypeVar("T")
 SECONDS_BEFORE_BAR = 2.0
 #: The limits of one simulation. A core takes about an hour over that many services.
 MAX_REPLICATIONS, MAX_SERVICES, MAX_WORKERS = 10**9, 10**11, 4096
+MAX_INITIAL = 10**7
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,9 @@ class Replications:
         checks.size("This simulation", workers, MAX_WORKERS, "workers", "Use one for each core.")
         return cls(checks.seed(seed), count, workers, executor, bool(antithetic), progress)
 
-    def check_work(self, services: float, remedy: str) -> None:
+    def check_work(self, services: float, remedy: str, initial: int = 0) -> None:
         """Refuse replications of so many ``services`` each, if together they would take hours."""
+        checks.size("This simulation", initial, MAX_INITIAL, "initial customers", remedy)
         what = f"A simulation of {self.count:,} replications"
         checks.size(what, self.count * services, MAX_SERVICES, "services", remedy)
 

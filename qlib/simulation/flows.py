@@ -59,7 +59,7 @@ def flow_times(
         seed, replications, workers, executor, antithetic, progress, fewest=1 + is_varied(model)
     )
     cost = len(stations_of(model)) * (initial + customers)
-    plan.check_work(cost, "Ask for fewer replications, or for fewer customers.")
+    plan.check_work(cost, "Ask for fewer replications, or for fewer customers.", initial)
     check_trace("gaps", model.gap, customers)
     if getattr(model, "patience", None) is None:
         for i, station in enumerate(stations_of(model)):

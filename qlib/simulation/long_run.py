@@ -41,7 +41,8 @@ def estimates(model: Model, total: Stretch) -> tuple[dict[str, Any], dict[str, A
     # What befalls none of n independent trials may still have the chance 3 / n. Rare events come
     # in clusters, so a trial is as long as the queue's memory.
     unseen = min(3 * (1 + relaxation(model)) / customers, 1.0) * is_varied(model)
-    values, widths = {}, {}
+    values: dict[str, Any] = {}
+    widths: dict[str, Any] = {}
     for name, (top, bottom, at_most) in fields.items():
         value, width = ratio(top, bottom)
         seen = (top > 0).sum(axis=0)

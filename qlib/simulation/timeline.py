@@ -68,7 +68,7 @@ def transient(
     if replications is None:
         replications = int(np.clip(BUDGET / work, FEWEST, MOST))
     plan = Replications.checked(seed, replications, workers, executor, False, progress)
-    plan.check_work(work, "Ask for fewer replications, end sooner, or start with fewer.")
+    plan.check_work(work, "Ask for fewer replications, end sooner, or start with fewer.", initial)
     size = int(np.clip(BATCH / work, 1, 2_000))
     found = plan.total(partial(_found, simulator, times, initial, queue.capacity), size)
     values, widths = _estimates(queue, times, found, plan.count)

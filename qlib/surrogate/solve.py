@@ -62,6 +62,9 @@ def transient(
     arrival = with_phases(queue.arrival, "arrival", "surrogate")
     service = with_phases(queue.service, "service", "surrogate")
     timeline = ode.pieces(arrival, service, queue.servers, times, resolution=resolution)
+    # Over more events than this, rounding makes the moments drift.
+    pace = max(law.exit_rates.max() for law in timeline[0].rates(0.0))
+    checks.size("method='surrogate'", pace * times[-1], 1e12, "events", "Use method='exact'.")
     # Blocks far above the queue would hold only noise, so they are added when they are needed.
     room = math.inf if variant == "paper" else 100 + 2 * min(queue.servers, 200)
     while True:

@@ -39,6 +39,7 @@ def errors(result, reference):
         ["3 CS2->CS4 (rho=0.9)", "3 M->M (rho=0.5)"],
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*can miss by 10%")
 def test_the_papers_variant_is_within_six_percent(names):
     models = [ROWS[name][1] for name in names]
     found = [errors(closure(m, 80, "paper"), q.flow_times(m, 80, "exact"))[0] for m in models]

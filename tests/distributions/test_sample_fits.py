@@ -40,6 +40,7 @@ def test_a_general_optimiser_finds_nothing_better():
     assert -np.log(q.fit_samples(data, 2).pdf(data)).sum() == pytest.approx(best, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The fit with")
 @given(
     st.lists(st.just(0.0) | st.floats(1e-6, 1e6), min_size=1, max_size=30).filter(any),
     st.integers(1, 4),
@@ -59,15 +60,18 @@ def test_zeros_and_ties_from_a_coarse_clock_make_no_spike():
     assert fit.cdf(x) == pytest.approx(truth.cdf(x), abs=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:The fit with")
 def test_constant_samples_give_an_erlang():
     assert q.fit_samples([3] * 10, phases=5).scv() == pytest.approx(1 / 5, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The fit with")
 def test_one_wild_sample_gets_a_phase_of_its_own():
     data = np.append(q.Exponential(mean=1).sample(100_000, seed=1), 1e9)
     assert q.fit_samples(data, 2).quantile(0.5) == pytest.approx(np.log(2), rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The fit with")
 def test_a_wild_sample_is_fitted_alike_without_the_compiler(monkeypatch):
     data = np.append(np.linspace(1, 2, 100_000), 1e9)
     expected = q.fit_samples(data, phases=2).log_likelihood
@@ -88,3 +92,32 @@ def test_the_plot_lays_the_density_over_the_data():
 def test_bad_input(samples, phases):
     with pytest.raises(q.ModelError, match=r"samples|phases"):
         q.fit_samples(samples, phases)
+
+
+RNG = np.random.default_rng(1)
+
+
+@pytest.mark.parametrize(
+    ("data", "phases", "message"),
+    [
+        (np.repeat([1, 10], 500) + RNG.normal(0, 0.05, 1000), 3, r"1\.6\d and theirs is 0\.67"),
+        (RNG.gamma(10, size=1000), 3, r"at least 1\d phases"),
+        (RNG.normal(9, 0.01, 1000), 3, r"Use fit_moments\(9, 0\.001\)"),
+        (RNG.lognormal(0, 1.2, 1000), 1, "more phases"),
+        (
+            np.repeat([1, 12], [800, 200]) + RNG.normal(0, 0.01, 1000),
+            2,
+            r"differ by up to 0\.[3-5]",
+        ),
+    ],
+)
+def test_a_fit_that_is_unlike_its_data_says_so(data, phases, message):
+    with pytest.warns(q.ApproximationWarning, match=f"{message}.*Empirical"):
+        q.fit_samples(data, phases)
+
+
+@pytest.mark.parametrize("size", [20, 200, 5000])
+@pytest.mark.parametrize("shape", [0.6, 1, 2.5])
+def test_an_ordinary_fit_gets_no_warning(size, shape):
+    data = np.random.default_rng(size).gamma(shape, size=size)
+    assert q.fit_samples(data).mean() == pytest.approx(data.mean())

@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -20,6 +21,13 @@ class Ramp(stats.rv_continuous):
         return x / 2
 
 
+class Slow(stats.rv_continuous):
+    """And one that gives only its cdf."""
+
+    def _cdf(self, x):
+        return 1 - (1 + x) ** -2.5
+
+
 def on(values, chances):
     """Expectations under a law that takes these values."""
     return lambda f: f(np.asarray(values, float)) @ np.asarray(chances)
@@ -34,7 +42,7 @@ def density(law, *edges):
     """Expectations by quadrature between these edges."""
 
     def expect(f):
-        spans = zip(edges, edges[1:], strict=False)
+        spans = pairwise(edges)
         return sum(
             integrate.quad(lambda x: f(x) * law.pdf(x), *span, limit=200)[0] for span in spans
         )
@@ -49,6 +57,7 @@ TABLE = stats.rv_discrete(values=([0.3, 1.7, 4.1], [0.5, 0.3, 0.2]))
 CONTINUOUS = {
     "mixed": (MIXED, 0, 1, 5, 6),
     "truncated": (CUT, 0, np.inf),
+    "narrow": (stats.truncate(stats.Normal(mu=3600, sigma=10), lb=0), 3400, 3800),
     "histogram": (HISTOGRAM, 0, 1, 2, 3),
     "own": (Ramp(a=0, b=2)(), 0, 2),
     "shifted": (stats.expon(2, 0.5), 2, np.inf),
@@ -63,7 +72,7 @@ LAWS = {name: (law, density(law, *edges)) for name, (law, *edges) in CONTINUOUS.
     "newer poisson": (stats.make_distribution(stats.poisson)(mu=3), whole(stats.poisson(3))),
     "long geometric": (stats.geom(1 / 600), whole(stats.geom(1 / 600))),
     "sparse geometric": (stats.geom(1 / 6000), whole(stats.geom(1 / 6000))),
-    "shifted poisson": (stats.poisson(2, loc=0.25), whole(stats.poisson(2), 0.25)),
+    "shifted poisson": (stats.poisson(2, 0.1), whole(stats.poisson(2), 0.1)),
     "far poisson": (stats.poisson(10**4), whole(stats.poisson(10**4))),
     "zipf": (stats.zipf(6), whole(stats.zipf(6))),
     "table": (TABLE, on(TABLE.xk, TABLE.pk)),
@@ -134,7 +143,8 @@ def test_as_gaps_it_meets_the_formula_for_exponential_service(source, expect):
         (stats.fisk(2, loc=100), 2),
         (stats.invweibull(1.5), 1.5),
         (stats.betaprime(2, 3), 3),
-        (stats.zipf(3), 2),
+        (stats.zipf(3, loc=0.1), 2),
+        (Slow(a=0)(), 2.5),
         (stats.yulesimon(2.5), 2.5),
         (stats.exp(stats.make_distribution(stats.gamma)(a=1) / 2.5), 2.5),
         (stats.Mixture([stats.Uniform(a=0, b=1), stats.make_distribution(stats.pareto)(b=3)]), 3),

@@ -193,6 +193,7 @@ def counter(rate):
         (lambda t: 1000 * math.exp(-(((t - 33) / 0.005) ** 2)), [100], [5 * math.pi**0.5]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_no_arrival_is_missed(rate, times, arrivals):
     result = exact(counter(rate), times)
     assert result.mean_number == pytest.approx(arrivals, rel=1e-7)

@@ -10,6 +10,9 @@ from benchmarks.line_cases import TABLES, entries, line_of, make_line, random_li
 from qlib.lines import IsolatedStation, fit_coxian, offered_gaps
 from qlib.lines.paper import moments
 
+# These tests go where the method is weak. Its warnings have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore:.*can miss by 10%")
+
 
 def flows(line, state):
     return (1 - state.p_empty - state.p_blocked) / [s.service.mean() for s in line.stations]

@@ -7,6 +7,9 @@ import qlib as q
 from benchmarks.line_cases import TABLES, line_of
 from qlib.lines import paper
 
+# These tests go where the method is weak. Its warnings have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore:.*can miss by 10%")
+
 UNIT = q.Exponential(mean=1)
 
 

@@ -7,6 +7,9 @@ import qlib as q
 from benchmarks.line_cases import LONG, TABLES, entries, line_of, make_line, random_line
 from qlib.lines import settling, windows
 
+# These tests go where the method is weak. Its warnings have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore:.*can miss by 10%")
+
 
 def errors(rows, column, **options):
     return np.abs(
@@ -98,3 +101,28 @@ def test_failure_on_a_stable_line_blames_the_method():
 def test_bad_width(width):
     with pytest.raises(q.ModelError, match="width must be a whole number of at least 2"):
         q.steady_state(line_of(TABLES[8]), "windows", width=width)
+
+
+def two_bottlenecks(second):
+    means = [1 if i == 2 else second if i == 27 else 0.6 for i in range(30)]
+    return make_line(2, [4] * 30, 1 / np.array(means), [1] * 30)
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_a_creeping_jam_is_followed_to_its_end(monkeypatch, width):
+    for second in (0.999, 1.002):
+        state = q.steady_state(two_bottlenecks(second), "windows", width=width)
+        # However slightly, the slower bottleneck decides whether the middle is jammed.
+        assert (state.mean_number[14] > 2) == (second > 1)
+    monkeypatch.setattr(settling, "BALANCE", 1e-9)
+    truth = q.steady_state(two_bottlenecks(1.002), "windows", width=width)
+    assert state.mean_number == pytest.approx(truth.mean_number, rel=0.005)
+
+
+def test_a_jam_that_will_not_come_to_rest_gets_a_warning(monkeypatch):
+    monkeypatch.setattr(settling, "PATIENCE", 2)
+    with pytest.warns(q.ApproximationWarning) as caught:
+        state = q.steady_state(two_bottlenecks(1.0002), "windows")
+    assert any("cannot tell where the jam ends" in str(each.message) for each in caught)
+    truth = q.steady_state(two_bottlenecks(1.0002), "simulation", seed=1, customers=5000)
+    assert state.throughput == pytest.approx(truth.throughput, rel=0.02)

@@ -56,6 +56,11 @@ def test_a_slow_drift_is_not_taken_for_a_settled_cycle():
     assert result.mean_number == pytest.approx(truth)
 
 
+def test_nor_is_one_that_is_below_the_methods_noise():
+    queue = q.Queue(q.Poisson(q.Schedule([0, 1], [0, 2e-7], period=2)), M.scaled(1e7), 5)
+    assert q.transient(queue, [100], "reduced").mean_number == pytest.approx(1e-5, rel=1e-3)
+
+
 def test_periods_that_never_meet_are_followed_to_the_end():
     queue = q.Queue(q.Poisson(RATE), M, q.Schedule([0, 1], [6, 4], period=math.pi))
     assert "cycles" not in q.transient(queue, [300]).details

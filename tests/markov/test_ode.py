@@ -35,6 +35,7 @@ def arrivals_by(rate, end, resolution=None):
         (lambda t: 1 + math.sin(50 * t), 10, 10 + (1 - math.cos(500)) / 50),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_the_integral_of_a_rate(rate, end, integral):
     assert arrivals_by(rate, end) == pytest.approx(integral, rel=1e-7)
 
@@ -43,6 +44,7 @@ def test_a_finer_resolution_finds_a_shorter_burst():
     assert arrivals_by(lambda t: 1e6 * (0.7 <= t < 0.700005), 1, 4e-6) == pytest.approx(5)
 
 
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_a_burst_of_a_phase_type_is_found():
     law = q.TimeVarying(lambda t: q.Erlang(2, rate=100 if 41.2 <= t < 41.25 else 1))
     assert [piece.start for piece in ode.pieces(law, M, 1, np.array([100.0]))] == [0, 41.2, 41.25]

@@ -10,6 +10,9 @@ from scipy import stats
 import qlib as q
 from qlib.reduced import asymptotic_tail, solve_levels
 
+# These tests go where the method is weak. Its warnings have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore:.*can miss by 10%")
+
 M, fit = q.Exponential(mean=1), q.fit_moments
 LOOPING = q.PhaseType([0.6, 0.4], [[-3, 1], [0.2, -0.7]])
 UNREACHABLE = q.HyperExponential([0.0, 0.3, 0.7], [0.01, 0.5, 2])

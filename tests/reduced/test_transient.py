@@ -87,6 +87,7 @@ def test_bad_requests():
 
 
 @pytest.mark.parametrize("times", [[5e-324], [1e-300], [1e-300, 1]])
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_nothing_happens_in_a_tiny_time(times):
     result = q.transient(q.Queue(wave(1), fit(1, 0.5), 2), times, "reduced", initial=2)
     assert result.mean_number[0] == pytest.approx(2)

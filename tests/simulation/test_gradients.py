@@ -84,6 +84,7 @@ def test_an_unknown_measure():
         q.gradient(q.Queue(M, M), 10, "p_loss")
 
 
+@pytest.mark.filterwarnings("ignore:The fit with")
 def test_a_fit_to_equal_samples_is_still_random():
     queue = q.Queue(q.Deterministic(2), q.fit_samples([1, 1, 1], phases=1))
     assert q.gradient(queue, 1000, seed=1).details["replications"] > 2

@@ -79,6 +79,7 @@ def test_closed_models():
     ("queue", "customers"),
     [(q.Queue(q.Poisson(0.9), M), 4000), (q.Queue(q.Poisson(95), H2, 100, capacity=110), 500)],
 )
+@pytest.mark.filterwarnings("ignore:p_loss is too rare")
 def test_intervals_cover_the_truth(queue, customers):
     truth = q.steady_state(queue, method="exact").mean_number
     results = [simulate(queue, seed=s, customers=customers, replications=10) for s in range(150)]

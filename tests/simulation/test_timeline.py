@@ -51,6 +51,7 @@ def test_a_rush_is_not_three_steady_states():
 @pytest.mark.parametrize(
     "rate", [q.Schedule([0, 10], [0.01, 10]), lambda t: 0.01 if t < 10 else 10]
 )
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_arrivals_resume_after_a_quiet_spell(rate):
     assert_near(
         count(q.Poisson(rate), [10, 20]), mean_number=[0.1, 100.1], variance_number=[0.1, 100.1]
@@ -60,6 +61,7 @@ def test_arrivals_resume_after_a_quiet_spell(rate):
 @pytest.mark.parametrize(
     "rate", [q.Schedule([0, 1], [10, 0], period=2), lambda t: 10 * (t % 2 < 1)]
 )
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_nobody_comes_while_the_rate_is_zero(rate):
     result = count(q.Poisson(rate), [1, 2, 3, 4, 20])
     assert result.mean_number[0] == result.mean_number[1]
@@ -67,6 +69,7 @@ def test_nobody_comes_while_the_rate_is_zero(rate):
     assert_near(result, mean_number=[10, 10, 20, 20, 100])
 
 
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_a_short_burst_is_found():
     burst = q.Poisson(lambda t: 5_000 if 61.3 <= t < 61.304 else 0.01)
     assert_near(count(burst, [100]), mean_number=21)
@@ -131,6 +134,7 @@ def test_shift_ends_against_a_chain_of_waiting_and_busy():
 
 @pytest.mark.parametrize("service", [M(mean=1), q.TimeVarying(lambda t: M(mean=1))])
 @pytest.mark.parametrize("servers", [INF, q.Schedule([0, 1, 2], [1, 3, 2])])
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_servers_beyond_the_capacity_stay_free(servers, service):
     queue, times = q.Queue(q.Poisson(2), service, servers, capacity=2), [0.5, 1.5, 5]
     exact, result = q.transient(queue, times, "exact"), simulate(queue, times)
@@ -176,6 +180,7 @@ SERVICES = [q.Erlang(2, mean=1), q.TimeVarying(_tiring), q.StateDependent(_hurri
 
 
 @pytest.mark.parametrize(("i", "j"), [(0, 0), (0, 1), (1, 0), (1, 2), (2, 1), (2, 2)])
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_agrees_with_the_exact_solver(i, j):
     arrival, service = ARRIVALS[i], SERVICES[j]
     queue, times = q.Queue(arrival, service, SHIFTS, 7, M(mean=3)), [0, 1, 1.5, 2, 2.75, 3, 5.75]

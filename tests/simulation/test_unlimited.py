@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import qlib as q
+from qlib import planning
 
 M, INF = q.Exponential(mean=1), math.inf
 QUICK = {"seed": 1, "replications": 50}
@@ -37,7 +38,8 @@ def test_a_schedule_may_hold_unlimited_servers(service, values, period):
 
 def test_a_rate_or_a_plan_may_not_be_unlimited():
     schedule = q.Schedule([0, 5], [1, INF])
-    for use in (q.Poisson, lambda plan: q.cover_shifts(plan, [5])):
+    assess = lambda plan: planning.assess(q.Queue(q.Poisson(1), M, plan), 10, 5, 1, 0.8)  # noqa: E731
+    for use in (q.Poisson, lambda plan: q.cover_shifts(plan, [5]), assess):
         with pytest.raises(q.ModelError, match="at time 5 must be a finite number"):
             use(schedule)
 
@@ -48,7 +50,7 @@ def test_an_unlimited_population_makes_an_open_tandem():
     closed = q.sample_path(q.Network(stations, [[1], [0]], [INF, 0]), 50)
     tandem = q.sample_path(q.Queue(q.Trace(gaps), q.Trace(services)), 50)
     assert not closed.arrival[:, 0].any()
-    assert closed.departure.T == pytest.approx(np.hstack([tandem.arrival, tandem.departure]).T)
+    assert pytest.approx(np.hstack([tandem.arrival, tandem.departure]).T) == closed.departure.T
 
 
 @pytest.mark.parametrize("servers", [1, 3])

@@ -105,6 +105,7 @@ def test_time_zero_is_the_initial_state(variant, initial):
     assert result.to_frame().to_numpy()[0] == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*Give resolution=")
 def test_a_burst_is_not_missed():
     queue = q.Queue(q.Poisson(lambda t: 1000 * (61.3 <= t < 61.31)), q.Exponential(mean=1e9), 3)
     assert q.transient(queue, [100], "surrogate").mean_number[0] == pytest.approx(10, rel=1e-4)
