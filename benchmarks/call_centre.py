@@ -164,7 +164,7 @@ def main():
         f"{REPLICATIONS}. By the exact variance it needs {needed} replications to bring the "
         f"half-width of the mean to 1% of its peak, or {needed * one:,.0f} s. That is "
         f"**{needed * one / ours:,.0f} times** the exact solver's {ours:.2g} s.",
-        "A rate that is a function is read 50,000 times in search of bursts. The bare loop is told "
+        "A rate that is a function is read finely in search of bursts. The bare loop is told "
         "its step and its range, and has one state for each number present, so it sends a call "
         "back to the queue when a shift ends.",
         function_beside_schedule(),

@@ -16,6 +16,8 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 def is_number(value: object) -> bool:
     """Whether ``value`` is one real number. ``True`` and ``False`` do not count."""
+    if type(value) in (float, int):  # the usual case, and far quicker than the last test
+        return True
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "iuf"
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

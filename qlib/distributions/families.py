@@ -199,8 +199,12 @@ def _series(rates: Array, continuation: Array) -> tuple[Array, Array, Array]:
     """Start vector, sub-generator and exit rates of phases in series."""
     alpha = np.zeros(rates.size)
     alpha[0] = 1
-    generator = np.diag(-rates) + np.diag(rates[:-1] * continuation, 1)
-    return alpha, generator, rates * (1 - np.append(continuation, 0.0))
+    generator = np.zeros((rates.size, rates.size))
+    generator.flat[:: rates.size + 1] = -rates
+    generator.flat[1 :: rates.size + 1] = rates[:-1] * continuation
+    exits = rates.copy()
+    exits[:-1] *= 1 - continuation
+    return alpha, generator, exits
 
 
 def _rates(values: ArrayLike) -> Array:

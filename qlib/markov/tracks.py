@@ -189,33 +189,38 @@ def _all_at_once(law: Poisson, times: Array) -> Array | None:
 
 def _split(law: object, read: Reader, grid: Array, asked: Array) -> list[Part]:
     """Cut the span of ``grid`` until each part has a polynomial that fits all that was read."""
-    values = read(grid)
-    phases = math.isqrt(values.shape[1] + 1) - 1
-    few_events = TOLERANCE * min(1.0, np.abs(values[:, phases:]).mean() * np.ptp(grid))
+    # A row for each rate, and a column for each time: sums along rows are far the quicker.
+    values = np.ascontiguousarray(read(grid).T)
+    phases = math.isqrt(len(values) + 1) - 1
+    few_events = TOLERANCE * min(1.0, np.abs(values[phases:]).mean() * np.ptp(grid))
     parts: list[Part] = []
     jumps = set()
-    pending = [(float(grid[0]), float(grid[-1]), grid[:-1], values[:-1])]
+    pending = [(float(grid[0]), float(grid[-1]), grid[:-1], values[:, :-1])]
     while pending:
         start, end, times, values = pending.pop()
         # A jump at the very end belongs to the next part.
         nodes = np.minimum(start + (end - start) * (_NODES + 1) / 2, np.nextafter(end, start))
         at_nodes = read(nodes)
-        times = np.concatenate([times, nodes])
-        values = np.concatenate([values, at_nodes])
-        size = np.abs(values).max(axis=0)
-        if np.all(values == values[0]) or end - start <= 1e-14 * max(end, 1e-6 * grid[-1]):
+        places = np.searchsorted(times, nodes)
+        times = np.insert(times, places, nodes)
+        values = np.array(
+            [np.insert(row, places, new) for row, new in zip(values, at_nodes.T, strict=True)]
+        )
+        low, high = values.min(axis=1), values.max(axis=1)
+        if np.all(low == high) or end - start <= 1e-14 * max(end, 1e-6 * grid[-1]):
             parts.append(Part(start, end, at_nodes[[_DEGREE // 2]], start in jumps))
             continue
-        coefficients = _TO_COEFFICIENTS @ at_nodes
-        error = np.abs(coefficients[-2:]).sum(axis=0)
+        size = np.maximum(high, -low)
         # An error in a starting probability matters as often as a phase ends.
         weight = np.where(np.arange(size.size) < phases, size[phases:].max(), 1.0)
         # Large rates after the next time that is asked for must not excuse an error before it.
         soon = asked[np.searchsorted(asked[:-1], start, side="right")]
-        size = np.minimum(size, 100 * np.abs(values[times <= soon]).max(axis=0))
+        early = values[:, : np.searchsorted(times, soon, side="right")]
+        size = np.minimum(size, 100 * np.abs(early).max(axis=1))
         allowed = np.maximum(TOLERANCE * size, few_events / (weight * (end - start)))
-        x = 2 * (times - start) / (end - start) - 1
-        if np.all(error <= allowed) and np.all(error + _misfit(coefficients, x, values) <= allowed):
+        coefficients = _TO_COEFFICIENTS @ at_nodes
+        allowed -= np.abs(coefficients[-2:]).sum(axis=0)
+        if allowed.min() >= 0 and _fits(coefficients, (start, end), times, values, allowed):
             parts.append(Part(start, end, coefficients, start in jumps))
             continue
         if len(parts) > MAX_PARTS:
@@ -223,29 +228,31 @@ def _split(law: object, read: Reader, grid: Array, asked: Array) -> list[Part]:
                 f"{law!r} jumps or turns more than {MAX_PARTS:,} times by time "
                 f"{checks.shown(start)}. Give a smoother function or a Schedule, or end sooner."
             )
-        order = np.argsort(times)
-        jumps.add(jump := _jump(read, times[order], values[order], weight))
+        jumps.add(jump := _jump(read, times, values, weight))
         cut = jump or (start + end) / 2
-        early = times < cut
-        pending.append((cut, end, times[~early], values[~early]))
-        pending.append((start, cut, times[early], values[early]))
+        count = np.searchsorted(times, cut)
+        pending.append((cut, end, times[count:], values[:, count:]))
+        pending.append((start, cut, times[:count], values[:, :count]))
     return parts
 
 
-def _misfit(coefficients: Array, x: Array, values: Array) -> Array:
-    """Each rate's greatest distance from its polynomial, in blocks that stay in the cache."""
-    blocks = [slice(first, first + 4096) for first in range(0, x.size, 4096)]
-    fitted = (
-        chebyshev.chebvander(x[rows], _DEGREE) @ coefficients - values[rows] for rows in blocks
-    )
-    return np.max([np.abs(each.T).max(axis=1) for each in fitted], axis=0)
+def _fits(
+    coefficients: Array, span: tuple[float, float], times: Array, values: Array, allowed: Array
+) -> bool:
+    """Whether each rate stays so near its polynomial. It goes in blocks that stay in the cache."""
+    for first in range(0, times.size, 4096):
+        x = 2 * (times[first : first + 4096] - span[0]) / (span[1] - span[0]) - 1
+        fitted = coefficients.T @ chebyshev.chebvander(x, _DEGREE).T
+        if (np.abs(fitted - values[:, first : first + 4096]).max(axis=1) > allowed).any():
+            return False
+    return True
 
 
 def _jump(read: Reader, times: Array, values: Array, weight: Array) -> float | None:
     """The time of the steepest change, by bisection, if it turns out to be a jump."""
-    rises = np.abs(np.diff(values, axis=0)) @ weight
+    rises = weight @ np.abs(np.diff(values))
     i = int(np.argmax(rises / np.maximum(np.diff(times), 1e-9 * np.ptp(times))))
-    (left, right), (before, after) = times[i : i + 2], values[i : i + 2]
+    (left, right), (before, after) = times[i : i + 2], values.T[i : i + 2]
     for _ in range(64):
         middle = (left + right) / 2
         if not left < middle < right:

@@ -51,7 +51,7 @@ def transient(
     replications
         By default 10,000, or as few as 200 if each is long.
     resolution
-        The longest stretch of a rate function that may go unread.
+        As for ``exact``: the length of the shortest burst to look for in a function of time.
     seed, workers, executor, progress
         As for ``qlib.simulation.flow_times``.
 
