@@ -58,7 +58,7 @@ def _reduced(queue: Queue, state: SteadyState) -> str | None:
     if (scv - 1) * math.sqrt(_tail(service) * between / (1 + bursts)) > 1.5:
         return f"{reason}, mean_number and above all mean_wait are unreliable"
     regular = max(scv, bursts) < 0.3
-    if 0.03 < delayed < 0.6 and (regular or scv > (5 if bursts > 0.5 else 2.5)):
+    if 0.03 < delayed < 0.6 and (regular or scv > (4.001 if bursts > 0.5 else 2.5)):
         return f"{reason}, p_wait, p_loss and mean_wait are unreliable"
     return None
 
