@@ -83,13 +83,22 @@ def check_variance(service: Distribution) -> None:
         )
 
 
+def without_variance(model: Queue | Line) -> list[Distribution]:
+    """The laws of service that make the variance of a flow time infinite."""
+    return [law for law in _services(model) if not law.has_moment(2)]
+
+
+def _services(model: Queue | Line) -> list[Distribution]:
+    return [each.service for each in stations_of(model) if isinstance(each.service, Distribution)]
+
+
 def flow_widths(
     model: Queue | Line, runs: int, widths: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The half-widths of flow times from so many independent ``runs``, allowing for the tails."""
-    laws = [each.service for each in stations_of(model) if isinstance(each.service, Distribution)]
+    laws = _services(model)
     mean = widening([Influence(law) for law in laws], runs, "the mean")
-    if infinite := [law for law in laws if not law.has_moment(2)]:
+    if infinite := without_variance(model):
         warn_approximation(
             f"The variance of a flow time is infinite, because that of {infinite[0]!r} is."
         )

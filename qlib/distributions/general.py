@@ -184,6 +184,10 @@ class SciPyDistribution(Distribution):
         return scipy_laws.quick_inverse(self.source)
 
     @cached_property
+    def _truncated(self) -> bool:
+        return "truncate" in repr(self)
+
+    @cached_property
     def _known_moments(self) -> dict[int, float]:
         return {}
 
@@ -226,7 +230,7 @@ class SciPyDistribution(Distribution):
             return self._steps.cdf(x / self.factor)
         quick = scipy_laws.lacks(self.source, "_cdf") and self._quick
         with scipy_laws.quietly():
-            if "truncate" in repr(self):  # its cdf is a slow and shaky integral, and this is not
+            if self._truncated:  # its cdf is a slow and shaky integral, and this is not
                 return np.exp(self.source.logcdf(x / self.factor))
             return np.asarray((quick or self.source).cdf(x / self.factor), dtype=float)
 

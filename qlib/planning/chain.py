@@ -9,7 +9,7 @@ import numpy as np
 from qlib.distributions import PhaseType, Poisson, Schedule, TimeVarying
 from qlib.exact import forward
 from qlib.markov.servers import state_count
-from qlib.markov.tracks import SCAN
+from qlib.markov.tracks import reading
 from qlib.models import Queue
 from qlib.planning.day import Day, Levels
 from qlib.planning.search import Counts
@@ -50,8 +50,7 @@ class ExactLevels(Levels):
     def __init__(self, day: Day) -> None:
         super().__init__(day, forward.start(day.queue, day.initial))
         # What one run over the whole day would search a function of time with.
-        timed = any(isinstance(law, TimeVarying) for law in (day.queue.arrival, day.queue.service))
-        self._resolution = day.horizon / SCAN[TimeVarying if timed else Poisson]
+        self._resolution = reading(day.queue, day.edges, None).get("resolution")
 
     def run(self, state: Any, plan: Counts, k: int) -> tuple[float, float, Any]:
         day = self.day

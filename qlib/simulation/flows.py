@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlib import checks
-from qlib.distributions import Distribution, StateDependent
+from qlib.distributions import StateDependent
 from qlib.features import is_varied
 from qlib.models import Line, Queue, stations_of
 from qlib.results import FlowTimes
@@ -15,7 +15,7 @@ from qlib.sampling.laws import check_trace
 from qlib.sampling.replications import Replications
 from qlib.simulation.choice import batch_size, offered_per_admission, simulator_for
 from qlib.simulation.flow_sample import FlowSample
-from qlib.tails import flow_widths
+from qlib.tails import flow_widths, without_variance
 
 
 def flow_times(
@@ -75,8 +75,7 @@ def flow_times(
     sample = FlowSample(source, customers, plan, size)
     mean, variance, widths = sample.moments()
     again = replace(sample, plan=replace(plan, executor=None))  # the executor may be closed by then
-    laws = [each.service for each in stations if isinstance(each.service, Distribution)]
-    finite = all(law.has_moment(2) for law in laws)
+    finite = not without_variance(model)
     return FlowTimes(
         method="simulation",
         seed=plan.seed,

@@ -12,6 +12,7 @@ from qlib.checks import Array
 from qlib.distributions import Exponential, PhaseType
 from qlib.errors import TooLargeError
 from qlib.exact.steady.levels import level_sizes, solve_chain
+from qlib.features import features
 from qlib.markov.ladder import (
     MAX_LEVELS,
     NEGLIGIBLE,
@@ -140,7 +141,7 @@ def _cost(ladder: Ladder, top: int, repeating: bool) -> tuple[float, float]:
 
 
 def _is_self_service(model: Queue) -> bool:
-    return model.servers == model.capacity == math.inf and not Ladder(model).dependent
+    return model.servers == model.capacity == math.inf and "state" not in features(model)
 
 
 @dataclass
