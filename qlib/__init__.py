@@ -35,7 +35,16 @@ from qlib.errors import (
 )
 from qlib.lazy import loader
 from qlib.methods import method_table
-from qlib.models import ClosedLine, Line, Network, Queue, Station
+from qlib.models import (
+    ClosedLine,
+    CustomerClass,
+    Line,
+    Network,
+    OpenNetwork,
+    PriorityQueue,
+    Queue,
+    Station,
+)
 from qlib.questions import flow_times, steady_state, transient
 from qlib.results import Comparison, FlowTimes, LineState, SteadyState, Transient, compare
 
@@ -71,6 +80,7 @@ __all__ = [
     "Comparison",
     "ConvergenceError",
     "Coxian",
+    "CustomerClass",
     "Deterministic",
     "Distribution",
     "Empirical",
@@ -82,8 +92,10 @@ __all__ = [
     "LineState",
     "ModelError",
     "Network",
+    "OpenNetwork",
     "PhaseType",
     "Poisson",
+    "PriorityQueue",
     "Queue",
     "Schedule",
     "StateDependent",

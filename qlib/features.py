@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from qlib.distributions import (
     Empirical,
     PhaseType,
@@ -14,7 +16,7 @@ from qlib.distributions import (
     Trace,
     with_phases,
 )
-from qlib.models import Initial, Line, Model, Queue, Settled, stations_of
+from qlib.models import Line, Model, Place, Queue, Settled, places_of
 
 #: What a model can have beyond one server, unlimited room and steady phase types.
 FEATURES = {
@@ -24,6 +26,7 @@ FEATURES = {
     "general": "distributions that are not phase types",
     "trace": "a Trace",
     "patience": "patience",
+    "batch": "arrivals in groups",
     "time": "rates that change with time",
     "schedule": "a schedule of servers",
     "state": "state-dependent rates",
@@ -33,11 +36,9 @@ FEATURES = {
 }
 
 
-def features(model: Model, initial: Initial = 0) -> list[str]:
+def features(model: Model, initial: Any = 0) -> list[str]:
     """The keys of ``FEATURES`` that ``model`` has."""
-    stations = stations_of(model)
-    laws = [each.service for each in stations]
-    laws += [law for name in ("arrival", "patience") if (law := getattr(model, name, None))]
+    stations, laws = places_of(model), laws_of(model)
     servers = [each.servers for each in stations]
     fixed = [count for count in servers if not isinstance(count, Schedule)]
     special = PhaseType | Poisson | TimeVarying | StateDependent | Trace
@@ -47,24 +48,41 @@ def features(model: Model, initial: Initial = 0) -> list[str]:
         "capacity": any(each.capacity < math.inf for each in stations),
         "general": not all(isinstance(law, special) for law in laws),
         "trace": any(isinstance(law, Trace) for law in laws),
-        "patience": getattr(model, "patience", None) is not None,
+        "patience": any(each.patience is not None for each in stations),
+        "batch": any(getattr(law, "batch", None) for law in laws),
         "time": any(isinstance(law, TimeVarying) or getattr(law, "varies", 0) for law in laws),
         "schedule": len(fixed) < len(servers),
         "state": any(isinstance(law, StateDependent) for law in laws),
         "communication": isinstance(model, Line)
         and model.blocking == "communication"
         and any(each.capacity < math.inf for each in stations[1:]),
-        "initial": isinstance(initial, int) and initial > 0,
+        "initial": not isinstance(initial, Settled) and bool(np.any(initial)),
         "settled": isinstance(initial, Settled),
     }
     return [key for key in FEATURES if found[key]]
 
 
+def laws_of(model: Model) -> list[Any]:
+    """Every law of arrivals, of service and of patience."""
+    laws = [law for each in places_of(model) for law in (each.arrival, each.service, each.patience)]
+    return [law for law in laws if law is not None]
+
+
+def not_exponential(model: Model) -> str | None:
+    """The first thing in ``model`` whose times have a memory, as a refusal names it."""
+    for place in places_of(model):
+        laws = {"gaps": place.arrival, "service": place.service, "patience": place.patience}
+        for name, law in laws.items():
+            if law is not None and not is_memoryless(law):
+                where = "" if isinstance(model, Queue) else f", as for {place.label}"
+                return f"{name} that {'are' if name == 'gaps' else 'is'} not exponential{where}"
+    return None
+
+
 def is_varied(model: Model) -> bool:
     """Whether two runs of ``model`` can differ."""
-    laws = [each.service for each in stations_of(model)]
-    laws += [getattr(model, name, None) for name in ("arrival", "patience")]
-    return any(is_random(law) for law in laws if law is not None)
+    by_chance = any(np.any(each % 1) for each in getattr(model, "chances", ()))
+    return by_chance or any(map(is_random, laws_of(model)))
 
 
 def is_random(law: object) -> bool:
@@ -79,17 +97,17 @@ def is_memoryless(law: object) -> bool:
     return isinstance(law, Poisson) or getattr(law, "phases", 0) == 1
 
 
-def abandon_rate(queue: Queue) -> float:
+def abandon_rate(queue: Queue | Place) -> float:
     """The rate at which each waiting customer gives up, if patience is exponential."""
     return 1 / queue.patience.mean() if queue.patience else 0.0
 
 
-def servers_at(queue: Queue, time: Any) -> Any:
+def servers_at(queue: Queue | Place, time: Any) -> Any:
     """The servers on duty at one time or many. A fixed number stays one number."""
     return queue.servers(time) if isinstance(queue.servers, Schedule) else queue.servers
 
 
-def closing_time(queue: Queue) -> float:
+def closing_time(queue: Queue | Place) -> float:
     """A time from which no server is ever on duty, or ``inf``."""
     rota = queue.servers
     if isinstance(rota, Schedule) and not rota.values[0 if rota.period else -1 :].any():

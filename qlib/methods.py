@@ -9,10 +9,10 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 from qlib.features import FEATURES, features
-from qlib.models import ClosedLine, Initial, Line, Model, Network, Queue
+from qlib.models import ClosedLine, Line, Model, Network, OpenNetwork, PriorityQueue, Queue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,10 +20,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Method:
-    """One row of the table. A feature marked ``~`` is handled by fitting a phase type."""
+    """One row of the table. A feature marked ``~`` is handled by fitting a phase type.
+
+    ``model`` is a kind of model, or a union of kinds. A method may have two rows for one kind, and
+    then the first that handles a model is used.
+    """
 
     question: str
-    model: type
+    model: Any
     name: str
     function: str
     handles: str
@@ -39,18 +43,26 @@ class Method:
         parameters = inspect.signature(self.load()).parameters.values()
         return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
 
-    def refusal(self, model: Model, initial: Initial = 0) -> str | None:
-        """What this method cannot handle in ``model``, if anything."""
+    def lacks(self, model: Model, initial: Any = 0) -> list[str]:
+        """The features of ``model`` that this row does not list."""
         handled = self.handles.replace("~", "").split()
-        if missing := [FEATURES[each] for each in features(model, initial) if each not in handled]:
+        return [FEATURES[each] for each in features(model, initial) if each not in handled]
+
+    def refusal(self, model: Model, initial: Any = 0) -> str | None:
+        """What this method cannot handle in ``model``, if anything."""
+        if missing := self.lacks(model, initial):
             return " or ".join(missing)
         own = self.limit and getattr(inspect.getmodule(self.load()), "refusal", None)
         return own(model) if own else None
 
 
+QUESTIONS = "flow_times", "transient", "steady_state"
 _ANY = "servers unlimited capacity general"
 _DAY = "patience time schedule initial settled"
 _MEMORYLESS = "Poisson arrivals; exponential service and patience"
+_PLACES = "servers unlimited capacity patience"
+_MARKOV = "Poisson arrivals and exponential times"
+_SEVERAL = Line | ClosedLine | OpenNetwork | PriorityQueue
 _FIRST = "only the first station may have unlimited room"
 
 # fmt: off
@@ -63,14 +75,14 @@ METHODS = [
     Method("flow_times", Queue, "particles", "particles:flow_times",
            "servers unlimited general initial"),
     Method("flow_times", Queue, "simulation", "simulation:flow_times",
-           f"{_ANY} trace patience time schedule state initial"),
+           f"{_ANY} trace patience batch time schedule state initial"),
     Method("flow_times", Line, "closure", "closure.solve:flow_times", "servers general",
            "one server feeding two"),
     Method("flow_times", Line, "exact", "exact.customers:flow_times",
            "servers unlimited capacity communication initial",
            "two stations, the first with one server"),
     Method("flow_times", Line, "simulation", "simulation:flow_times",
-           f"{_ANY} trace time communication initial"),
+           f"{_ANY} trace batch time communication initial"),
 
     Method("transient", Queue, "surrogate", "surrogate.solve:transient",
            "servers unlimited capacity ~general time initial",
@@ -78,6 +90,8 @@ METHODS = [
     Method("transient", Queue, "exact", "exact.forward:transient",
            "servers unlimited capacity patience time schedule state initial settled",
            "exponential patience; no waits if service is state-dependent"),
+    Method("transient", Queue, "exact", "exact.network.forward:transient",
+           f"{_PLACES} batch time schedule initial", _MARKOV),
     Method("transient", Queue, "reduced", "reduced.transient:transient",
            "servers capacity ~general time initial"),
     Method("transient", Queue, "stationary", "classical.stationary:transient",
@@ -89,7 +103,17 @@ METHODS = [
     Method("transient", Queue, "gaussian", "classical.gaussian:transient",
            f"servers unlimited {_DAY}", _MEMORYLESS),
     Method("transient", Queue, "simulation", "simulation:transient",
-           f"{_ANY} trace state {_DAY}"),
+           f"{_ANY} trace batch state {_DAY}"),
+    Method("transient", _SEVERAL, "exact", "exact.network.forward:transient",
+           f"{_PLACES} batch time schedule communication initial", _MARKOV),
+    Method("transient", OpenNetwork, "decomposition", "classical.decomposition:transient",
+           f"{_PLACES} time schedule initial", _MARKOV),
+    Method("transient", OpenNetwork, "fluid", "classical.fluid:transient",
+           f"{_PLACES} time schedule initial", _MARKOV),
+    Method("transient", OpenNetwork, "gaussian", "classical.gaussian:transient",
+           "servers unlimited patience time schedule initial", _MARKOV),
+    Method("transient", _SEVERAL | Network, "simulation", "simulation:transient",
+           f"{_ANY} trace patience batch time schedule communication initial"),
 
     Method("steady_state", Queue, "formula", "classical.formulas:steady_state", _ANY,
            "M/G/1, GI/M/1, M/G/c/c, or unlimited servers"),
@@ -97,17 +121,24 @@ METHODS = [
            "servers capacity ~general state"),
     Method("steady_state", Queue, "exact", "exact.steady:steady_state",
            "servers unlimited capacity patience state", "exponential patience"),
+    Method("steady_state", Queue, "exact", "exact.network.steady:steady_state",
+           f"{_PLACES} batch", _MARKOV),
     Method("steady_state", Queue, "simulation", "simulation:steady_state",
-           f"{_ANY} patience state"),
+           f"{_ANY} patience batch state"),
     Method("steady_state", Line, "decomposition", "lines.decomposition:steady_state",
            "capacity ~general", f"Poisson arrivals; {_FIRST}"),
     Method("steady_state", Line, "windows", "lines.windows:steady_state",
            "capacity ~general", _FIRST),
     Method("steady_state", Line, "exact", "lines.exact:steady_state", "capacity", _FIRST),
-    Method("steady_state", Line, "simulation", "simulation:steady_state",
-           f"{_ANY} communication"),
-    Method("steady_state", ClosedLine, "simulation", "simulation:steady_state", _ANY),
-    Method("steady_state", Network, "simulation", "simulation:steady_state", _ANY),
+    Method("steady_state", PriorityQueue, "formula", "classical.priority:steady_state", "general",
+           "Poisson arrivals"),
+    Method("steady_state", Line | OpenNetwork | PriorityQueue, "exact",
+           "exact.network.steady:steady_state", f"{_PLACES} batch communication", _MARKOV),
+    Method("steady_state", ClosedLine, "exact", "exact.network.steady:steady_state",
+           "servers unlimited capacity", _MARKOV),
+    Method("steady_state", Line | OpenNetwork | PriorityQueue, "simulation",
+           "simulation:steady_state", f"{_ANY} patience batch communication"),
+    Method("steady_state", ClosedLine | Network, "simulation", "simulation:steady_state", _ANY),
 ]
 # fmt: on
 
@@ -125,9 +156,24 @@ def method_table() -> "pd.DataFrame":
     """
     import pandas as pd
 
-    rows = {}
+    rows: dict[Any, dict[str, str]] = {}
     for each in METHODS:
         marks = {key.lstrip("~"): "fitted" if "~" in key else "yes" for key in each.handles.split()}
-        row = {key: marks.get(key, "no") for key in FEATURES} | {"limit": each.limit}
-        rows[each.question, each.model.__name__, each.name] = row
-    return pd.DataFrame.from_dict(rows, "index").rename_axis(["question", "model", "method"])
+        for kind in get_args(each.model) or [each.model]:
+            key = each.question, kind.__name__, each.name
+            row = rows.setdefault(key, dict.fromkeys(FEATURES, "no") | {"limit": ""})
+            more = [name for name in marks if row[name] == "no"]
+            limit = each.limit
+            if row["limit"]:
+                limit = f"{row['limit']}; with {' or '.join(more)}, {limit}"
+            row |= {name: marks[name] for name in more if _suits(name, kind)} | {"limit": limit}
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis(["question", "model", "method"])
+    kinds = [kind.__name__ for kind in get_args(Model)]
+    return table.loc[sorted(rows, key=lambda key: (QUESTIONS.index(key[0]), kinds.index(key[1])))]
+
+
+def _suits(feature: str, kind: type) -> bool:
+    """Whether a model of this ``kind`` can have ``feature`` at all."""
+    if feature == "communication":
+        return kind is Line
+    return kind not in (ClosedLine, Network) or feature not in ("batch", "time")

@@ -26,6 +26,9 @@ COLOURS = {
     "gaussian": "#CC3311",
 }
 
+#: For stations or classes that share a plot, from Tol's bright and vibrant palettes.
+PLACES = ["#4477AA", "#EE7733", "#228833", "#AA3377", "#66CCEE", "#CCBB44", "#EE6677", "#BBBBBB"]
+
 #: For whatever is not a method: a printed value, a textbook formula, a guide to the eye.
 GREY = "#777777"
 
@@ -65,6 +68,19 @@ def curve(
     if half_width is not None:
         low, high = np.subtract(y, half_width), np.add(y, half_width)
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.35, linewidth=0, zorder=1)
+
+
+def curves(
+    ax: "Axes", x: ArrayLike, y: Any, half_width: Any, names: list[str], method: Any, own: Any
+) -> None:
+    """Draw each column of ``y``. A result that joins others is dashed, and names its ``method``."""
+    earlier = len(ax.lines) // len(names)
+    suffix = own.get("label", method["label"] if earlier else "") or ""
+    dashes = ["-", "--", ":", "-."][earlier % 4]
+    for k, name in enumerate(names):
+        keywords = {"color": PLACES[k % len(PLACES)], "linestyle": dashes, "linewidth": 1.6} | own
+        keywords["label"] = suffix if suffix[:1] == "_" else f"{name}, {suffix}".removesuffix(", ")
+        curve(ax, x, y[:, k], None if half_width is None else half_width[:, k], **keywords)
 
 
 def whole_ticks(ax: "Axes") -> None:

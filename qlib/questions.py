@@ -1,5 +1,6 @@
 """The three questions. Each checks its arguments and hands the model to a method."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
@@ -10,16 +11,18 @@ from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.errors import ModelError, UnsupportedError, held_warnings, warn_approximation
-from qlib.methods import METHODS, Method
+from qlib.methods import METHODS, QUESTIONS, Method
 from qlib.models import (
     ClosedLine,
-    Initial,
     Line,
     Model,
     Network,
+    OpenNetwork,
+    PriorityQueue,
     Queue,
     Settled,
     check_model,
+    checked_crowd,
     checked_initial,
     stations_of,
 )
@@ -72,10 +75,10 @@ def flow_times(
 
 
 def transient(
-    model: Queue,
+    model: Model,
     times: ArrayLike,
     method: str = "auto",
-    initial: int | str = 0,
+    initial: int | str | Sequence[int] = 0,
     *,
     period: float | None = None,
     **options: Any,
@@ -85,17 +88,19 @@ def transient(
     Parameters
     ----------
     model
-        A ``Queue``. It may be overloaded, and its rates and servers may change with time.
+        Any model. It may be overloaded, and its rates and servers may change with time. With
+        stations or classes, each field of the result is an array of times by those.
     times
         The times of interest, in increasing order. The queue starts at time 0.
     method
         ``"exact"`` or ``"surrogate"`` (chapter 11), ``"stationary"`` or ``"offered_load"``
         (chapter 9), ``"fluid"`` or ``"gaussian"`` (chapter 10), ``"reduced"`` (chapter 12),
-        ``"simulation"``, or ``"auto"`` (chapter 17).
+        ``"decomposition"`` (chapter 14), ``"simulation"``, or ``"auto"`` (chapter 17).
     initial
-        How many are present, their services fresh, at time 0. Or ``"steady"``, for a queue that
-        has settled under the conditions at time 0. Or ``"periodic"``, for the cycle that repeats
-        for ever. If there is no such state, ``UnstableError`` is raised.
+        How many are present, their services fresh, at time 0: a number for each station or class,
+        or one for the first. A closed model starts from its population. For a ``Queue`` it may be
+        ``"steady"``, for one that has settled under the conditions at time 0, or ``"periodic"``,
+        for the cycle that repeats for ever. If there is no such state, ``UnstableError`` is raised.
     period
         For ``initial="periodic"``, the length of a cycle, where no ``Schedule`` gives it. What
         the model does up to then is repeated.
@@ -118,7 +123,7 @@ def transient(
     return Question("transient", model, (times, start), start, options).answer(method)
 
 
-def checked_start(model: Queue, initial: Any, period: float | None) -> tuple[Queue, Initial]:
+def checked_start(model: Any, initial: Any, period: float | None) -> tuple[Any, Any]:
     """The model and its start as the methods take them. A settled start is checked to exist."""
     initial = checked_initial_and_period(model, initial, period)
     if not isinstance(initial, str):
@@ -130,35 +135,40 @@ def checked_start(model: Queue, initial: Any, period: float | None) -> tuple[Que
     return steady_start(model) if initial == "steady" else periodic_start(model, period)
 
 
-def checked_initial_and_period(model: Queue, initial: Any, period: float | None) -> int | str:
-    """The number present at time 0, or the name of a settled start."""
+def checked_initial_and_period(model: Model, initial: Any, period: float | None) -> Any:
+    """The number present at time 0, or that at each place, or the name of a settled start."""
+    check_model(model)
     if isinstance(initial, str) and initial not in ("steady", "periodic"):
         raise ModelError(
             f"initial must be a whole number, 'steady' or 'periodic', not {checks.shown(initial)}."
         )
     if period is not None and not (isinstance(initial, str) and initial == "periodic"):
         raise ModelError("period is only for initial='periodic'.")
-    return initial if isinstance(initial, str) else checked_initial(model, initial)
+    if isinstance(initial, str):
+        return initial
+    return (checked_initial if isinstance(model, Queue) else checked_crowd)(model, initial)
 
 
 @overload
-def steady_state(model: Queue, method: str = ..., **options: Any) -> SteadyState: ...
+def steady_state(
+    model: Queue | OpenNetwork | PriorityQueue, method: str = ..., **options: Any
+) -> SteadyState: ...
 @overload
 def steady_state(
     model: Line | ClosedLine | Network, method: str = ..., **options: Any
 ) -> LineState: ...
 def steady_state(model: Model, method: str = "auto", **options: Any) -> SteadyState | LineState:
-    """What happens in the long run? A ``SteadyState`` for a queue, and otherwise a ``LineState``.
+    """What happens in the long run? A ``SteadyState``, or where routes are fixed a ``LineState``.
 
     Parameters
     ----------
     model
-        A ``Queue``, ``Line``, ``ClosedLine`` or ``Network``. One that never settles raises
-        ``UnstableError``, and one whose mean wait is infinite raises ``ModelError``.
+        Any model whose rates do not change. One that never settles raises ``UnstableError``, and
+        one whose mean wait is infinite raises ``ModelError``.
     method
         ``"exact"``, ``"simulation"`` or ``"auto"`` (chapter 17). For a queue there are also
         ``"formula"`` and ``"reduced"`` (chapter 12), and for a line ``"decomposition"`` and
-        ``"windows"`` (chapter 13).
+        ``"windows"`` (chapter 13). ``"formula"`` also takes classes at one server (chapter 15).
     options
         ``reduced`` takes ``variant="paper"`` or ``"refined"``, ``decomposition`` takes
         ``arrivals="coxian"`` or ``"poisson"``, and ``windows`` takes ``width``. ``simulation``
@@ -182,7 +192,7 @@ class Question:
     name: str
     model: Model
     arguments: tuple[Any, ...]
-    initial: Initial
+    initial: Any
     options: dict[str, Any]
     #: Each result's warnings. Only those of the one that is returned are issued.
     _doubts: dict[Any, list[str]] = field(default_factory=dict)
@@ -195,7 +205,11 @@ class Question:
         # Simulation handles whatever any method does, so it stands in for auto in these checks.
         row = self._row("simulation" if method == "auto" else method)
         kind = type(self.model).__name__
-        refusal = row.refusal(self.model, self.initial) if row else f"a {kind}"
+        refusal = (
+            row.refusal(self.model, self.initial)
+            if row
+            else f"{'an' if kind[0] == 'O' else 'a'} {kind}"
+        )
         if row is None or refusal:
             if able := [repr(name) for name in names if self.handles(name)]:
                 raise UnsupportedError(
@@ -212,7 +226,7 @@ class Question:
             check_means(self.model)
         if method == "auto":
             several = self.name == "steady_state" and not isinstance(self.model, Queue)
-            policy = import_module(f"qlib.auto.{'lines' if several else self.name}")
+            policy = import_module(f"qlib.auto.{'places' if several else self.name}")
             result = policy.choose(self, self.model, *self.arguments)
         else:
             result = self.ask(method)
@@ -242,13 +256,20 @@ class Question:
         return _LaterPmf(Question(self.name, self.model, (), 0, options), method)
 
     def _row(self, method: str) -> Method | None:
-        rows = (each for each in METHODS if (each.question, each.name) == (self.name, method))
-        return next((each for each in rows if isinstance(self.model, each.model)), None)
+        """The first row of ``method`` that handles the model, or else the one that comes nearest."""
+        rows = [each for each in METHODS if (each.question, each.name) == (self.name, method)]
+        rows = [each for each in rows if isinstance(self.model, each.model)]
+        if len(rows) < 2:
+            return rows[0] if rows else None
+        able = (each for each in rows if each.refusal(self.model, self.initial) is None)
+        return next(able, min(rows, key=lambda each: len(each.lacks(self.model, self.initial))))
 
     def _instead(self) -> str:
         """The other ways to study this model."""
+        if isinstance(self.initial, Settled):
+            return "Start from a number at each station or class, or let some cycles pass first."
         able = []
-        for name in ("flow_times", "transient", "steady_state"):
+        for name in QUESTIONS:
             if Question(name, self.model, (), 0, {}).handles("simulation"):
                 able.append(name)
         return f"Try {' or '.join([*able, 'sample_path'])}, with method='simulation' if it asks."

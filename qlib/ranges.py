@@ -15,7 +15,7 @@ import scipy
 from qlib.checks import Array
 from qlib.distributions import Distribution, PhaseType, Schedule, StateDependent, TimeVarying
 from qlib.errors import warn_approximation
-from qlib.models import Line, Model, Queue, stations_of
+from qlib.models import Line, Model, Place, Queue, places_of, stations_of
 from qlib.results import FlowTimes, LineState, SteadyState, Transient
 from qlib.results.base import Result
 
@@ -84,31 +84,41 @@ def _pointwise(queue: Queue, result: Transient) -> str | None:
     return None
 
 
-def _fluid(ask: Callable[[str], Transient], queue: Queue, result: Transient) -> str | None:
-    peak = result.mean_number.max()
-    if queue.capacity < math.inf:
-        matters = 0 < peak < 400 and peak + 3 * math.sqrt(peak) > min(
-            _fewest(queue), queue.capacity
-        )
+def _fluid(ask: Callable[[str], Transient], model: Model, result: Transient) -> str | None:
+    places, peaks = places_of(model), np.atleast_1d(result.mean_number.max(axis=0))
+    if any(each.capacity < math.inf for each in places):
+        limits = [min(_fewest(each), each.capacity) for each in places]
+        matters = (peaks > 0) & (peaks < 400) & (peaks + 3 * np.sqrt(peaks) > limits)
     else:
         closure = ask("gaussian")
-        gap = np.abs(closure.mean_number - result.mean_number).max()
-        matters = gap > 0.05 * peak + 1e-9 or _gaussian(queue, closure) is not None
-    return "chance adds a queue that a fluid does not have" if matters else None
+        gap = np.abs(closure.mean_number - result.mean_number).max(axis=0)
+        matters = (gap > 0.05 * peaks + 1e-9) | _skewed(model, closure)
+    return _at_first(model, matters, "chance adds a queue that a fluid does not have")
 
 
-def _fewest(queue: Queue) -> float:
-    return queue.servers.values.min() if isinstance(queue.servers, Schedule) else queue.servers
+def _fewest(place: Place) -> float:
+    return place.servers.values.min() if isinstance(place.servers, Schedule) else place.servers
 
 
-def _gaussian(queue: Queue, result: Transient) -> str | None:
-    # The tail of those who wait is far from normal, unless giving up keeps it short.
-    service = queue.service.at(0.0) if isinstance(queue.service, TimeVarying) else queue.service
-    hasty = queue.patience and queue.patience.mean() <= 10 * service.mean()
-    spread = np.sqrt(result.variance_number) * result.p_all_busy
-    if spread.max() > (0.6 if hasty else 0.3) * result.mean_number.max() + 1e-6:
-        return "so few are present that their number is far from normal"
-    return None
+def _gaussian(model: Model, result: Transient) -> str | None:
+    reason = "so few are present that their number is far from normal"
+    return _at_first(model, _skewed(model, result), reason)
+
+
+def _skewed(model: Model, result: Transient) -> Any:
+    """The tail of those who wait is far from normal, unless giving up keeps it short."""
+    hasty = []
+    for place in places_of(model):
+        service = place.service.at(0.0) if isinstance(place.service, TimeVarying) else place.service
+        hasty.append(bool(place.patience) and place.patience.mean() <= 10 * service.mean())
+    spread = (np.sqrt(result.variance_number) * result.p_all_busy).max(axis=0)
+    return spread > np.where(hasty, 0.6, 0.3) * result.mean_number.max(axis=0) + 1e-6
+
+
+def _at_first(model: Model, marked: Any, reason: str) -> str | None:
+    """``reason`` if any place is ``marked``. Of several places, it names the first such."""
+    where = f"at {places_of(model)[marked.argmax()].label}, " * (not isinstance(model, Queue))
+    return where + reason if marked.any() else None
 
 
 def _line(line: Line, state: LineState) -> str | None:

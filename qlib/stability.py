@@ -9,7 +9,21 @@ import numpy as np
 from qlib.distributions import StateDependent
 from qlib.errors import ModelError, UnstableError
 from qlib.features import features, is_varied
-from qlib.models import Line, Model, Queue, stations_of
+from qlib.models import (
+    ClosedLine,
+    Line,
+    Model,
+    Network,
+    OpenNetwork,
+    PriorityQueue,
+    Queue,
+    chances_of,
+    customer_rate,
+    group_size,
+    places_of,
+    stations_of,
+)
+from qlib.traffic import can_lose, fluid_rates, outside_rates, top_rate, traffic_rates
 
 
 def check_load(
@@ -26,18 +40,26 @@ def check_load(
         return min(load, 1.0)
     verdict = "may never settle" if load - error < 1 - 1e-10 else "has no steady state"
     margin = f" ± {2 * doubt * load:.1g}" if error > 1e-10 else ""
-    instead = {Queue: "flow_times or transient", Line: "flow_times"}.get(type(model), "sample_path")
+    instead = f"{'flow_times' if isinstance(model, Queue | Line) else 'sample_path'} or transient"
+    whole = "The queue" if isinstance(model, PriorityQueue) else "The network"
     raise UnstableError(
-        f"{getattr(model, 'kendall', 'The network')} {verdict}: {where}customers come at rate "
+        f"{getattr(model, 'kendall', whole)} {verdict}: {where}customers come at rate "
         f"{offered:.6g} and leave at most at rate {most:.6g}, so the load is {load:.6g}{margin}, "
         f"and must be below 1. For its short run, ask for {instead}."
     ) from None
 
 
 def check_stable(model: Model) -> None:
-    """Refuse a model whose laws alone show that it cannot settle. Blocking may hide more."""
-    if not isinstance(model, Queue | Line) or {"time", "schedule", "trace"} & set(features(model)):
+    """Refuse a model whose laws alone show that it cannot settle. Blocking may hide more,
+    and so may losses, which leave the flows behind them unknown.
+    """
+    found = set(features(model))
+    if isinstance(model, ClosedLine | Network) or found & {"time", "schedule", "trace"}:
         return
+    if isinstance(model, PriorityQueue):
+        return _check_classes(model)
+    if isinstance(model, OpenNetwork) or (isinstance(model, Line) and "patience" in found):
+        return _check_stations(model)
     stations = stations_of(model)
     if isinstance(model.gap, StateDependent):
         if model.gap.gap_at(0).mean() == math.inf:
@@ -46,17 +68,43 @@ def check_stable(model: Model) -> None:
         raise UnstableError(f"{model.kendall} has no steady state: every gap is 0.")
     if stations[0].capacity < math.inf:
         return
-    if "state" in features(model):
+    if "state" in found:
         if isinstance(model, Queue):
             _check_long_queue(model)
-    elif "patience" not in features(model):
-        check_load(model, 1 / model.gap.mean(), min(map(top_rate, stations)))
+    elif "patience" not in found:
+        slowest = min(places_of(model), key=top_rate)
+        where = f"at {slowest.label}, " * (len(stations) > 1)
+        check_load(model, customer_rate(model.gap), top_rate(slowest), where)
 
 
-def top_rate(station: Any) -> float:
-    """The most customers that a station can serve per unit of time, on its own."""
-    mean = station.service.mean()
-    return min(station.servers, station.capacity) / mean if mean else math.inf
+def _check_stations(model: Line | OpenNetwork) -> None:
+    """Only those who cannot have been lost on the way are sure to come."""
+    places, (routing, retry) = places_of(model), chances_of(model)
+    losing = np.array([*map(can_lose, places)])
+    if isinstance(model, Line):  # only its first station turns anyone away
+        losing[1:] = [each.patience is not None for each in places[1:]]
+    sure = traffic_rates(outside_rates(model), routing * ~losing[:, None]) * ~losing
+    most = np.array([*map(top_rate, places)])
+    # One that is swamped shields those behind it, so it is named first.
+    for i in np.argsort(-fluid_rates(model) / most) if (sure > 0.99 * most).any() else []:
+        check_load(model, sure[i], most[i], f"at {places[i].label}, ")
+    if losing.any() and np.allclose(retry[losing].sum(axis=1), 1, rtol=1e-9):
+        exits = np.flatnonzero(routing.sum(axis=1) < 1 - 1e-9)
+        where = f"all retry until they are served, and at {places[exits[0]].label}"
+        where += ", " if exits.size == 1 else " and the other ways out, "
+        leaving = most[exits] @ (1 - routing[exits].sum(axis=1))
+        check_load(model, outside_rates(model).sum(), leaving, where)
+
+
+def _check_classes(queue: PriorityQueue) -> None:
+    """A class that never gives up needs servers for itself, and for those like it before it."""
+    rate = work = 0.0
+    for place, own in zip(places_of(queue), outside_rates(queue), strict=True):
+        if not can_lose(place):
+            rate += own
+            work += own * place.service.mean()
+            where = f"down to {place.label}, "
+            check_load(queue, rate, queue.servers * rate / work if work else math.inf, where)
 
 
 def level_rates(queue: Queue) -> Callable[[int], tuple[float, float]]:
@@ -65,7 +113,7 @@ def level_rates(queue: Queue) -> Callable[[int], tuple[float, float]]:
     def rate_of(law: Any, at: Callable[[int], Any]) -> Callable[[int], float]:
         if isinstance(law, StateDependent):
             return lambda n: 1 / at(n).mean()
-        rate = 1 / max(law.mean(), 1e-100)
+        rate = group_size(law) / max(law.mean(), 1e-100)
         return lambda n: rate
 
     coming = rate_of(queue.gap, lambda n: queue.gap.gap_at(n, queue.capacity))

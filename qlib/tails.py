@@ -6,14 +6,24 @@ holds up a crowd in proportion to ``S**(1/k)``, for a time in proportion to S.
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from qlib.distributions import Distribution, Empirical, PhaseType
+from qlib.distributions import Distribution, Empirical, PhaseType, Poisson
 from qlib.errors import ModelError, warn_approximation
 from qlib.features import is_random
-from qlib.models import Line, Model, Queue, stations_of
+from qlib.models import (
+    Line,
+    Model,
+    OpenNetwork,
+    PriorityQueue,
+    Queue,
+    customer_rate,
+    places_of,
+    stations_of,
+)
+from qlib.traffic import fluid_rates
 
 #: An interval is widened while the tail's ``unseen`` share is below this. Beyond it, it may miss.
 TRUSTED = 1.5
@@ -31,27 +41,30 @@ class Influence(NamedTuple):
 
 def influences(model: Model) -> Iterator[Influence]:
     """How the gaps, and each station's services, bear on the mean waits in the long run."""
-    gap: Any = getattr(model, "gap", None)
-    rate = 1 / gap.mean() if isinstance(gap, Distribution) else 0.0
-    if rate:
-        yield Influence(gap)
-    stations = stations_of(model)
+    places = places_of(model)
+    doors = [each.arrival for each in places if isinstance(each.arrival, Distribution)]
+    yield from (Influence(law.gap if isinstance(law, Poisson) else law) for law in doors)
+    in_series = not isinstance(model, OpenNetwork | PriorityQueue)
+    rates = [sum(map(customer_rate, doors))] * len(places) if in_series else fluid_rates(model)
     room = 0.0
-    for station in stations:
-        servers = min(station.servers, station.capacity)
-        if not isinstance(law := station.service, Distribution):
+    for place, rate in zip(places, rates, strict=True):
+        servers = min(place.servers, place.capacity)
+        if not isinstance(law := place.service, Distribution) or not (rate or in_series):
             continue
         if servers == math.inf:
             yield Influence(law)
             continue
-        room += station.capacity - servers
+        room = (room if in_series else 0.0) + place.capacity - servers
         # Without a steady rate, a population or the state holds the queue back.
         crowd = sum(getattr(model, "population", [100]))
         reach = room / rate if rate else min(room, crowd) * law.mean()
-        if patience := getattr(model, "patience", None):
-            reach = min(reach, patience.quantile(0.99))
+        sharing = places if isinstance(model, PriorityQueue) else [place]
+        if all(each.patience for each in sharing):
+            reach = min(reach, max(each.patience.quantile(0.99) for each in sharing))
         # Losses at the first station lower the load by an unknown amount.
-        busy = rate * law.mean() if stations[0].capacity == math.inf else 0.0
+        busy = rate * law.mean() if (places[0] if in_series else place).capacity == math.inf else 0
+        if isinstance(model, PriorityQueue) and busy:
+            busy = np.dot(rates, [each.service.mean() for each in places])
         yield Influence(law, 1 / max(servers - math.floor(busy), 1), reach)
 
 
@@ -64,19 +77,19 @@ def check_means(model: Model) -> None:
     """
     for law, power, reach in influences(model):
         if reach == math.inf and not law.has_moment(1 + power):
-            one = isinstance(model, Queue)
+            one = isinstance(model, Queue | OpenNetwork | PriorityQueue)
             figures = "mean_wait, mean_queue, " * one + "mean_number and mean_flow_time"
             order = "second moment" if power == 1 else f"moment of order {1 + power:.3g}"
             raise ModelError(
                 f"In the long run, {figures} are infinite: the wait needs the {order} of the "
                 f"service time, and that of {law!r} is infinite. To get finite figures, truncate "
-                f"the law or limit the capacity, or ask for {'transient' if one else 'flow_times'}."
+                "the law or limit the capacity, or ask for transient."
             )
 
 
-def check_spread(queue: Queue) -> None:
+def check_spread(model: Model) -> None:
     """Refuse the variance of the number present in the long run, if it is infinite."""
-    for law, power, reach in influences(queue):
+    for law, power, reach in influences(model):
         if reach == math.inf and not law.has_moment(1 + 2 * power):
             raise ModelError(
                 f"In the long run variance_number is infinite: it needs the moment of order "

@@ -27,7 +27,7 @@ LAYERS = [
     "sampling",
     "markov",
     "stability tails ranges",
-    "features",
+    "features traffic",
     "models results",
     "distributions",
     "plots",

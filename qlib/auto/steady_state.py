@@ -13,7 +13,7 @@ from qlib.auto.lengthening import growth, lengthened
 from qlib.distributions import Distribution, PhaseType
 from qlib.errors import ConvergenceError, TooLargeError, warn_approximation
 from qlib.exact import steady as exact
-from qlib.features import is_memoryless
+from qlib.features import features, is_memoryless
 from qlib.models import Queue
 from qlib.results import SteadyState
 
@@ -30,7 +30,9 @@ def choose(question: Asker, model: Queue) -> SteadyState:
     if question.handles("formula"):
         with suppress(TooLargeError):
             return _by_formula(question, model)
-    seconds = exact.estimated_seconds(model) if question.handles("exact") else math.inf
+    seconds = math.inf
+    if question.handles("exact"):  # the chain of groups has no estimate, and soon refuses if long
+        seconds = 0.0 if "batch" in features(model) else exact.estimated_seconds(model)
     if seconds <= QUICK_SECONDS:
         with suppress(TooLargeError, ConvergenceError):
             return question.ask("exact")

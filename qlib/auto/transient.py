@@ -14,7 +14,7 @@ from qlib.auto.lengthening import lengthened
 from qlib.checks import Array
 from qlib.distributions import PhaseType, Poisson, TimeVarying
 from qlib.errors import ConvergenceError, TooLargeError, warn_approximation
-from qlib.models import Initial, Queue
+from qlib.models import Queue
 from qlib.results import Transient
 
 #: The exact method is used if its estimated time is at most this.
@@ -26,13 +26,13 @@ GAUSSIAN_SPREAD = 0.03
 HALF_WIDTH = 0.01
 #: If it stops above this share, it warns.
 PROMISE = 0.02
-#: The most times longer than its default that a simulation is made.
-MAX_EXTENSION = 10
+#: The most times its default length that a simulation is made, unless it is under so many events.
+MAX_EXTENSION, EVENTS = 10, 3e8
 
 
-def choose(question: Asker, model: Queue, times: Array, initial: Initial) -> Transient:
+def choose(question: Asker, model: Any, times: Array, initial: Any) -> Transient:
     """The answer of the first method that takes the model and its size."""
-    if model.servers == model.capacity == math.inf and question.handles("offered_load"):
+    if question.handles("offered_load") and model.servers == model.capacity == math.inf:
         with suppress(TooLargeError):
             return question.ask("offered_load")
     if question.handles("exact"):
@@ -50,7 +50,8 @@ def choose(question: Asker, model: Queue, times: Array, initial: Initial) -> Tra
 
 def suits_gaussian(result: Transient) -> bool:
     """Whether this answer is of a system so large that its mean can be trusted."""
-    return math.sqrt(result.variance_number.max()) <= GAUSSIAN_SPREAD * result.mean_number.max()
+    spread = np.sqrt(result.variance_number.max(axis=0))
+    return bool(np.all(spread <= GAUSSIAN_SPREAD * result.mean_number.max(axis=0)))
 
 
 def suits_reduced(model: Queue, horizon: float) -> bool:
@@ -81,7 +82,7 @@ def _simulation(question: Asker) -> Transient:
     result = question.ask("simulation")
     if "replications" in question.options:
         return result
-    most = MAX_EXTENSION * result.details["replications"]
+    most = max(MAX_EXTENSION * result.details["replications"], EVENTS / result.details["events"])
     result = lengthened(question, result, "replications", most, _relative_width, HALF_WIDTH)
     if (width := _relative_width(result)) > PROMISE:
         warn_approximation(
@@ -92,5 +93,6 @@ def _simulation(question: Asker) -> Transient:
 
 
 def _relative_width(result: Transient) -> float:
-    peak = result.mean_number.max()
-    return float(np.max(result.half_width["mean_number"]) / peak) if peak else 0.0
+    """The widest half-width of the mean as a share of its peak, at the worst station or class."""
+    peak, width = result.mean_number.max(axis=0), result.half_width["mean_number"].max(axis=0)
+    return float(np.max(width / np.where(peak > 0, peak, math.inf)))

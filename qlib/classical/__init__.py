@@ -12,7 +12,9 @@ from qlib.classical.birth_death import (
 )
 from qlib.classical.brownian import brownian_mean, brownian_tail, kingman
 from qlib.classical.erlang import erlang_b, erlang_c, halfin_whitt, square_root_staffing
+from qlib.classical.priority import cobham
 from qlib.lazy import loader
+from qlib.traffic import traffic_rates
 
 if TYPE_CHECKING:
     from qlib.classical.gaussian import moment_change, normal_excess
@@ -36,6 +38,7 @@ __all__ = [
     "busy_period_density",
     "by_eigenvalues",
     "by_uniformisation",
+    "cobham",
     "drift",
     "erlang_b",
     "erlang_c",
@@ -50,6 +53,7 @@ __all__ = [
     "relaxation_time",
     "square_root_staffing",
     "still_present",
+    "traffic_rates",
 ]
 
 

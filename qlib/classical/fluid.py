@@ -1,22 +1,25 @@
 """``transient(method="fluid")``: customers as water, with no chance at all (chapter 10)."""
 
+from typing import Any
+
 import numpy as np
 
 from qlib.checks import Array
 from qlib.classical import moments
 from qlib.classical.moments import Rates, drift
+from qlib.features import not_exponential
 from qlib.markov.cycles import in_cycles
-from qlib.models import Initial, Queue
+from qlib.models import OpenNetwork, Queue, places_of
 from qlib.results import Transient
 
-refusal = moments.refusal
+refusal = not_exponential
 #: Within this share of the capacity, arrivals are turned away. A sharp wall would jar the solver.
 _WALL = 1e-7
 
 
 @in_cycles(noise=1e-6)
 def transient(
-    queue: Queue, times: Array, initial: Initial, *, resolution: float | None = None
+    queue: Queue | OpenNetwork, times: Array, initial: Any, *, resolution: float | None = None
 ) -> Transient:
     """One equation for the number present, which a large queue follows ever more closely.
 
@@ -25,7 +28,7 @@ def transient(
     Parameters
     ----------
     queue, times, initial, resolution
-        As for ``exact``.
+        As for ``exact``. The ``queue`` may be an ``OpenNetwork``.
 
     References
     ----------
@@ -37,7 +40,8 @@ def transient(
     >>> q.transient(gates, [30, 60], method="fluid").mean_queue.round(-2)
     array([29900., 14900.])
     """
-    return moments.solve("fluid", _Fluid(queue.capacity), queue, times, initial, resolution)
+    closures: Any = [_Fluid(each.capacity) for each in places_of(queue)]
+    return moments.solve("fluid", closures, queue, times, initial, resolution)
 
 
 class _Fluid(moments.Closure):

@@ -1,27 +1,33 @@
 """``transient(method="gaussian")``: mean and variance, closed by a normal law (chapter 10)."""
 
 import math
+from typing import Any
 
+import numpy as np
+
+from qlib import checks
 from qlib.checks import Array
 from qlib.classical import moments
+from qlib.classical.feeding import Feeding
 from qlib.classical.moments import Rates, drift
+from qlib.features import not_exponential
 from qlib.markov.cycles import in_cycles
-from qlib.models import Initial, Queue
+from qlib.models import OpenNetwork, Queue, places_of
 from qlib.results import Transient
 
-refusal = moments.refusal
+refusal = not_exponential
 
 
 @in_cycles(noise=1e-6)
 def transient(
-    queue: Queue, times: Array, initial: Initial, *, resolution: float | None = None
+    queue: Queue | OpenNetwork, times: Array, initial: Any, *, resolution: float | None = None
 ) -> Transient:
     """Follow the mean and the variance of the number present, as if its law were normal.
 
     Parameters
     ----------
     queue, times, initial, resolution
-        As for ``exact``.
+        As for ``exact``. The ``queue`` may be an ``OpenNetwork``.
 
     References
     ----------
@@ -34,7 +40,9 @@ def transient(
     >>> q.transient(centre, [8, 11], method="gaussian").p_all_busy.round(2)
     array([1., 0.])
     """
-    return moments.solve("gaussian", _Gaussian(), queue, times, initial, resolution)
+    count = len(places_of(queue))
+    checks.size("method='gaussian'", count, 300, "stations", "Use 'decomposition' or 'fluid'.")
+    return moments.solve("gaussian", [_Gaussian()] * count, queue, times, initial, resolution)
 
 
 def normal_excess(mean: float, variance: float, level: float) -> tuple[float, float]:
@@ -118,6 +126,25 @@ class _Gaussian(moments.Closure):
         of_over = w * p_over + (o - c - over) * over
         variance = max(of_capped + of_over + 2 * over * idle, 0.0)
         return [m, self.busy(y, servers), v, v * (1 - p_wait) + k * p_over, variance]
+
+    def links(
+        self, figures: Any, changes: Array, V: Array, rates: list[Rates], feeding: Feeding
+    ) -> Array:
+        """More at i send more to j, in proportion to a slope. Each move from i to j parts them."""
+        (m, _, v, _, _), (_, mu, theta, c) = np.transpose(figures), np.transpose(rates)
+        p_wait = np.array([normal_excess(*each)[1] for each in zip(m, v, c, strict=True)])
+        busy = np.array([*map(self.busy, figures, c)])
+
+        def sent(served: Array, gave_up: Array) -> Array:
+            return served[:, None] * feeding.onward + gave_up[:, None] * feeding.retry
+
+        V = V + np.diag(v - V.diagonal())
+        slopes = mu * (1 - p_wait), theta * p_wait
+        half = sent(*slopes).T @ V - sent(mu * busy, theta * (m - busy))
+        changes[:, 2] += 2 * half.diagonal()
+        half -= np.add(*slopes)[:, None] * V
+        np.fill_diagonal(half, 0)
+        return half + half.T
 
     def spread(self, path: Array) -> Array:
         return path[:, 2].clip(0)

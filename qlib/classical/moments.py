@@ -2,18 +2,21 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
+from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlib.checks import Array
+from qlib.classical.feeding import Feeding, rates_of
 from qlib.classical.normal import NormalAnswers
-from qlib.features import abandon_rate, is_memoryless
+from qlib.features import abandon_rate
 from qlib.markov import ode
 from qlib.markov.mixing import settled_cycle
-from qlib.markov.tracks import reading
-from qlib.models import Initial, Queue, Settled
+from qlib.markov.tracks import mean_rate, reading
+from qlib.models import OpenNetwork, Queue, Settled, labels, places_of
 from qlib.results import Transient
+from qlib.results.places import side_by_side
 
 
 class Rates(NamedTuple):
@@ -66,97 +69,156 @@ class Closure(ABC):
     def spread(self, path: Array) -> Array:
         """The variance of the number present, for each row of figures."""
 
-
-def refusal(queue: Queue) -> str | None:
-    """What these equations cannot handle in ``queue``, if anything."""
-    laws = {"gaps": queue.gap, "service": queue.service, "patience": queue.patience}
-    for name, law in laws.items():
-        if law is not None and not is_memoryless(law):
-            return f"{name} that {'are' if name == 'gaps' else 'is'} not exponential"
-    return None
+    def links(
+        self, figures: Any, changes: Array, V: Array, rates: list[Rates], feeding: Feeding
+    ) -> Array:
+        """The derivative of the covariances ``V`` between stations. It amends their ``changes``."""
+        raise NotImplementedError
 
 
 def solve(
     method: str,
-    closure: Closure,
-    queue: Queue,
+    closures: list[Closure],
+    model: Queue | OpenNetwork,
     times: Array,
-    initial: Initial,
+    initial: Any,
     resolution: float | None,
 ) -> Transient:
-    """The result of following ``closure`` from ``initial``."""
-    cut = partial(ode.pieces, queue.arrival, queue.service, queue.servers, resolution=resolution)
-    timeline = cut(times)
-    follow = partial(_follow, closure, abandon_rate(queue))
+    """The result of following ``closures``, one for each station, from ``initial``."""
+    system = _System(closures, model, resolution)
+    start = np.zeros((len(closures), closures[0].size))
+    if isinstance(initial, Settled):
+        start[0] = _settled(system, initial)
+    else:
+        start[:, 0] = initial
+    paths = system.follow(start, times).swapaxes(0, 1)
+    stations = zip(closures, places_of(model), system.feeding.leaving, paths, start, strict=True)
+    parts = []
+    for closure, place, leaving, path, first in stations:
+        mean, (arrived, abandoned, lost, busy, servers, inflow) = path[:, 0].clip(0), path[:, -6:].T
+        served = (first[0] + arrived - abandoned - lost - mean) / leaving
+        out = leaving * mean_rate(place.service, times) * busy + abandon_rate(place) * (mean - busy)
+        full = mean > place.capacity * (1 - 1e-6)  # it then admits as much as leaves it
+        means = {
+            "mean_busy": busy,
+            "mean_queue": mean - busy,
+            "arrived": arrived + served * (1 - leaving),
+            "served": served,
+            "abandoned": abandoned,
+            "lost": lost,
+            "p_loss": (1 - out / np.maximum(inflow, 1e-300)).clip(0) * full,
+        }
+        queue = model if isinstance(model, Queue) else place.alone()
+        spread, certain = closure.spread(path), closure.size == 2
+        answers = NormalAnswers(queue, times, mean, spread, servers, means, resolution, certain)
+        given: dict[str, Any] = dict.fromkeys(Transient.measures) | {"mean_number": mean}
+        given |= {} if certain else answers.measures()
+        given["details"] = reading(model, times, resolution)
+        parts.append(Transient(method=method, time=times, _answers=answers, **given))
+    if isinstance(model, Queue):
+        return parts[0]
+    return side_by_side(parts, details=parts[0].details, **labels(model))
+
+
+def _settled(system: "_System", initial: Settled) -> Array:
+    """The figures of one queue that has settled, to its cycle or for good."""
+    (closure,), like = system.closures, initial.like
     start = np.zeros(closure.size)
-    if not isinstance(initial, Settled):
-        start[0] = initial
-    elif initial.period:
-        cycle = cut(end := np.array([initial.period]))
-        scale = 1 + initial.like.service.mean() / initial.like.gap.mean() if initial.like else 1.0
+    if initial.period:
+        scale = 1 + like.service.mean() / like.gap.mean() if like else 1.0
+        cycle = system.cut(end := np.array([initial.period]))
 
         def repeat(y: Array) -> Array:
-            state = follow(y * scale, cycle, end)[0]
-            last = closure.new_shift(state[: closure.size].tolist(), state[-1])
-            return np.array(last) / scale
+            state = system.follow(y[None] * scale, end, cycle)[0, 0]
+            return np.array(closure.new_shift(state[: closure.size].tolist(), state[-2])) / scale
 
-        start = settled_cycle(repeat, start, tolerance=1e-7, memory=2) * scale
-    elif initial.like:
-        like, long = initial.like, np.array([1e10 * initial.like.service.mean()])
-        start = follow(start, ode.pieces(like.arrival, like.service, like.servers, long), long)[0]
-        start = start[: closure.size]
-    path = follow(start, timeline, times)
-    mean, (arrived, abandoned, lost, busy, servers) = path[:, 0].clip(0), path[:, -5:].T
-    means = {
-        "mean_busy": busy,
-        "mean_queue": mean - busy,
-        "arrived": arrived,
-        "served": start[0] + arrived - abandoned - lost - mean,
-        "abandoned": abandoned,
-        "lost": lost,
-    }
-    variance = closure.spread(path)
-    answers = NormalAnswers(queue, times, mean, variance, servers, means, resolution)
-    given: dict[str, Any] = dict.fromkeys(Transient.measures) | {"mean_number": mean}
-    if closure.size > 2:
-        given |= answers.measures()
-    else:
-        answers.certain = True
-    details = reading(queue, times, resolution)
-    return Transient(
-        method=method,
-        time=times,
-        details=details,
-        _answers=answers,
-        **given,
-    )
+        return settled_cycle(repeat, start, tolerance=1e-7, memory=2) * scale
+    if like:
+        long = np.array([1e10 * like.service.mean()])
+        return _System([closure], like, None).follow(start[None], long)[0, 0, : closure.size]
+    return start
 
 
-def _follow(
-    closure: Closure, theta: float, start: Array, timeline: list[ode.Piece], times: Array
-) -> Array:
-    """For each time: the figures, three counts, the mean number in service, and the servers."""
+class _System:
+    """The unknowns: each station's figures and three counts, and then any covariances."""
 
-    def derivative(piece: ode.Piece, time: float, y: Array) -> Any:
-        rates = steady or _rates(theta, piece, time)
-        figures = y.tolist()[:-3]
-        change, busy, lost = closure.change(figures, rates)
-        return [*change, rates.arrival, theta * (figures[0] - busy), lost]
+    def __init__(self, closures: list[Closure], model: Any, resolution: float | None) -> None:
+        self.closures, self.feeding, places = closures, Feeding(model), places_of(model)
+        laws = [each.arrival for each in places] + [each.service for each in places]
+        self.cut = partial(ode.spans, laws, [p.servers for p in places], resolution=resolution)
+        self._steady: list[Rates] | None = None
+        self.thetas = [abandon_rate(each) for each in places]
+        self.shape = len(places), closures[0].size + 3
+        self.pairs = len(places) ** 2 * (self.feeding.linked and closures[0].size > 2)
 
-    y, servers, rows = np.append(start, np.zeros(3)), timeline[0].servers, []
-    for piece, wanted in zip(timeline, ode.share_out(timeline, times), strict=True):
-        if piece.servers != servers:
-            y = np.append(closure.new_shift(y[:-3].tolist(), servers), y[-3:])
-            servers = piece.servers
-        first = _rates(theta, piece, piece.start)
-        steady = first if piece.steady else None
-        scale = max(y[0], first.arrival * min(1 / first.service, piece.end - piece.start), 1e-3)
-        stops = np.append(wanted, piece.end)
-        *found, y = ode.integrate(derivative, y, [piece], stops, rtol=1e-8, atol=1e-9 * scale)
-        rows += [[*each, closure.busy(each[:-3].tolist(), servers), servers] for each in found]
-    return np.array(rows)
+    def follow(self, start: Array, times: Array, timeline: Any = None) -> Array:
+        """By times, by stations: the unknowns, the mean in service, the servers and the inflow."""
+        timeline = timeline or self.cut(times)
+        y = np.append(np.pad(start, [(0, 0), (0, 3)]), np.zeros(self.pairs))
+        servers, rows = timeline[0].servers, []
+        for span, wanted in zip(timeline, ode.share_out(timeline, times), strict=True):
+            y = y.copy()
+            for closure, own, old, new in zip(
+                self.closures, self._blocks(y), servers, span.servers, strict=True
+            ):
+                own[:-3] = own[:-3] if old == new else closure.new_shift(own[:-3].tolist(), old)
+            servers, first = span.servers, self._outside(span, span.start)
+            self._steady = first if span.steady else None
+            reach = min(1 / max(each.service for each in first), span.end - span.start)
+            scale = max(*self._blocks(y)[:, 0], reach * sum(each.arrival for each in first), 1e-3)
+            # In a large network the solver is told only of the ties within a station.
+            band = self.shape[1] - 1 if y.size > 200 else None
+            options = {"rtol": 1e-8, "atol": 1e-9 * scale, "lband": band, "uband": band}
+            stops = np.append(wanted, span.end)
+            *found, y = ode.integrate(self._derivative, y, [span], stops, **options)
+            rows += [self._row(span, *each) for each in zip(wanted.tolist(), found, strict=True)]
+        return np.array(rows)
 
+    def _blocks(self, y: Array) -> Array:
+        return y[: y.size - self.pairs].reshape(self.shape)
 
-def _rates(theta: float, piece: ode.Piece, time: float) -> Rates:
-    arrival, service = float(piece.arrival(time)[1]), float(piece.service(time)[1])
-    return Rates(max(arrival, 0.0), service, theta, piece.servers)
+    def _outside(self, span: ode.Span, time: float) -> list[Rates]:
+        """The conditions at each station, if the others sent it nobody."""
+        rates, count = rates_of(span, time), len(self.thetas)
+        services = [*map(mul, rates[count:], self.feeding.leaving.tolist())]
+        return [*map(Rates, rates[:count], services, self.thetas, span.servers)]
+
+    def _rates(self, span: ode.Span, time: float, figures: list[list[float]]) -> list[Rates]:
+        alone = self._steady or self._outside(span, time)
+        if not self.feeding.linked:
+            return alone
+        stations = list(zip(self.closures, figures, alone, strict=True))
+        outside, mu, theta, _ = np.transpose(alone)
+        busy = np.array([closure.busy(y, own.servers) for closure, y, own in stations])
+
+        def fed(inflows: Array) -> list[Rates]:
+            return [Rates(lam, *own[1:]) for lam, own in zip(inflows.tolist(), alone, strict=True)]
+
+        def lost(inflows: Array) -> list[float]:
+            return [
+                c.change(y, own)[2] for (c, y, _), own in zip(stations, fed(inflows), strict=True)
+            ]
+
+        waiting = [y[0] for y in figures] - busy
+        return fed(self.feeding.inflows(outside, mu * busy, theta * waiting, lost))
+
+    def _derivative(self, span: ode.Span, time: float, y: Array) -> Any:
+        figures = self._blocks(y)[:, :-3].tolist()
+        rates, changes = self._rates(span, time, figures), []
+        for closure, own, now in zip(self.closures, figures, rates, strict=True):
+            change, busy, lost = closure.change(own, now)
+            changes += [*change, now.arrival, now.abandonment * (own[0] - busy), lost]
+        if not self.pairs:
+            return changes
+        V = y[-self.pairs :].reshape(len(rates), -1)
+        own_change = np.reshape(changes, self.shape)
+        links = self.closures[0].links(figures, own_change, V, rates, self.feeding)
+        return np.append(own_change, links)
+
+    def _row(self, span: ode.Span, time: float, y: Array) -> list[list[float]]:
+        blocks = self._blocks(y).tolist()
+        rates = self._rates(span, time, [each[:-3] for each in blocks])
+        return [
+            [*own, closure.busy(own[:-3], now.servers), now.servers, now.arrival]
+            for closure, own, now in zip(self.closures, blocks, rates, strict=True)
+        ]

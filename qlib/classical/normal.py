@@ -56,15 +56,6 @@ class NormalAnswers(ByArrivals):
         scores = scipy.special.ndtri(p).clip(-40)
         return np.ceil(self.mean[:, None] + self._sigma * scores - 0.5).clip(0)
 
-    def p_loss(self) -> Array:
-        """A full fluid admits as much as leaves it."""
-        queue = self.queue
-        theta = abandon_rate(queue)
-        leaving = mean_rate(queue.service, self.times) * self.means["mean_busy"]
-        leaving += theta * self.means["mean_queue"]
-        excess = 1 - leaving / np.maximum(mean_rate(queue.gap, self.times), 1e-300)
-        return excess.clip(0) * (self.mean > queue.capacity * (1 - 1e-6))
-
     def mean_wait(self) -> Array:
         return np.array([_WEIGHTS @ np.where(_SCORES < 6, waits, 0) for waits in self._waits()])
 
@@ -72,7 +63,7 @@ class NormalAnswers(ByArrivals):
         if self.queue.patience is None:
             return np.zeros(self.times.size)
         chances = [_WEIGHTS @ self.queue.patience.cdf(waits) for waits in self._waits()]
-        return chances * (1 - self.p_loss())
+        return chances * (1 - self.means["p_loss"])
 
     def service_level(self, within: float, patient: bool) -> Array:
         levels = []
@@ -86,7 +77,7 @@ class NormalAnswers(ByArrivals):
             soon = _WEIGHTS * ((last - _SCORES) / 0.01 + 0.5).clip(0, 1)
             stays = patient or self.queue.patience is None or 1 - self.queue.patience.cdf(waits)
             levels.append(np.sum(soon * stays))
-        return levels * (1 - self.p_loss())
+        return levels * (1 - self.means["p_loss"])
 
     def wait_quantile(self, p: Array) -> Array:
         scores = scipy.special.ndtri(p)

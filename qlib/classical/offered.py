@@ -11,16 +11,29 @@ from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.classical.feeding import rates_of
 from qlib.classical.stationary import settled_at
 from qlib.distributions import Distribution, PhaseType, Poisson, Trace
 from qlib.distributions.phase_type import propagate, renewing
 from qlib.distributions.tables import tabulate
 from qlib.errors import ModelError, UnsupportedError
 from qlib.exact import forward
+from qlib.features import is_memoryless
+from qlib.markov import ode
 from qlib.markov.cycles import in_cycles
 from qlib.markov.reports import ByArrivals
 from qlib.markov.tracks import RateCurve, reading
-from qlib.models import Initial, Queue, Settled
+from qlib.models import (
+    Initial,
+    Line,
+    OpenNetwork,
+    PriorityQueue,
+    Queue,
+    Settled,
+    chances_of,
+    group_size,
+    places_of,
+)
 from qlib.results import Transient
 from qlib.results.answers import ListedLaws
 from qlib.sampling.laws import is_poisson
@@ -30,14 +43,21 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 MAX_CHANGES = 5 * 10**7
 
 
-def offered_load(queue: Queue, times: ArrayLike, *, resolution: float | None = None) -> Array:
+def offered_load(
+    queue: Queue | Line | OpenNetwork | PriorityQueue,
+    times: ArrayLike,
+    *,
+    resolution: float | None = None,
+) -> Array:
     """The mean number that would be present with unlimited servers, from empty.
 
     Parameters
     ----------
     queue
         Its servers, capacity and patience are ignored. With Poisson arrivals, the service may
-        have any law. Other arrivals need phase types.
+        have any law. Other arrivals need phase types. For a ``Line``, an ``OpenNetwork`` or a
+        ``PriorityQueue`` the answer is times by stations or classes. Where customers move on, it
+        needs Poisson arrivals and phase-type services.
     times
         The times of interest, in increasing order.
     resolution
@@ -49,9 +69,17 @@ def offered_load(queue: Queue, times: ArrayLike, *, resolution: float | None = N
     >>> q.offered_load(queue, [1, 2, 5]).round(6)
     array([10., 20., 30.])
     """
-    if not isinstance(queue, Queue):
-        raise ModelError(f"queue must be a Queue, not {checks.shown(queue)}.")
+    if not isinstance(queue, Queue | Line | OpenNetwork | PriorityQueue):
+        raise ModelError(f"queue must be a Queue or another open model, not {checks.shown(queue)}.")
     times = checks.increasing("times", np.atleast_1d(checks.floats("times", times)))
+    if isinstance(queue, PriorityQueue):
+        alone = [Queue(each.arrival, each.service) for each in queue.classes]
+        return np.transpose([offered_load(each, times, resolution=resolution) for each in alone])
+    if not isinstance(queue, Queue):
+        return _of_network(queue, times, resolution)
+    if (size := group_size(queue.arrival)) > 1:
+        singly = replace(queue, arrival=Poisson(queue.arrival.rate))
+        return size * offered_load(singly, times, resolution=resolution)
     unlimited = Queue(queue.arrival, queue.service, math.inf)
     if not refusal(unlimited):
         return _Load(unlimited, times, 0, resolution).mean
@@ -73,6 +101,30 @@ def _of_phases(gap: PhaseType, service: PhaseType, times: Array) -> Array:
     rates[: gap.phases, gap.phases :] = np.outer(gap.exit_rates, service.alpha)
     start = np.append(gap.alpha, np.zeros(service.phases))
     return propagate(start, rates, times)[:, gap.phases :].sum(axis=1)
+
+
+def _of_network(network: Line | OpenNetwork, times: Array, resolution: float | None) -> Array:
+    """The means m in all the phases of all the services obey dm/dt = a(t) + m G."""
+    places, routing = places_of(network), chances_of(network)[0]
+    laws = [each.service for each in places]
+    poisson = all(each.arrival is None or is_memoryless(each.arrival) for each in places)
+    if not poisson or not all(isinstance(law, PhaseType) for law in laws):
+        raise UnsupportedError(
+            "The offered load of a network needs Poisson arrivals and phase-type services. For this "
+            "one, ask transient to simulate it with servers=math.inf."
+        )
+    begin = scipy.linalg.block_diag(*(law.alpha for law in laws))
+    end = scipy.linalg.block_diag(*(law.exit_rates for law in laws))
+    G = scipy.linalg.block_diag(*(law.generator for law in laws)) + end.T @ routing @ begin
+    entering = np.array([[group_size(each.arrival)] for each in places]) * begin
+    timeline = ode.spans([each.arrival for each in places], [], times, resolution=resolution)
+
+    def change(span: ode.Span, time: float, m: Array) -> Array:
+        return rates_of(span, time) @ entering + m @ G
+
+    path = ode.integrate(change, np.zeros(len(G)), timeline, times, rtol=1e-10, atol=1e-12)
+    firsts = np.cumsum([0, *(law.phases for law in laws[:-1])])
+    return np.add.reduceat(np.array([*path]), firsts, axis=1).clip(0)
 
 
 def still_present(

@@ -43,10 +43,11 @@ def relaxation_time(queue: Queue) -> float:
     """
     if not isinstance(queue, Queue):
         raise ModelError(f"queue must be a Queue, not {checks.shown(queue)}.")
-    if {"time", "schedule", "trace"} & set(features(queue)) or refusal(queue):
+    if {"time", "schedule", "trace", "batch"} & set(features(queue)) or refusal(queue):
         raise UnsupportedError(
-            "relaxation_time needs rates and servers that do not change with time, no Trace, and "
-            "exponential patience. To see how this queue settles, plot its transient."
+            "relaxation_time needs rates and servers that do not change with time, no Trace, no "
+            "groups, and exponential patience. To see how this queue settles, plot its "
+            "transient."
         )
     check_stable(queue)
     ladder = Ladder(fitted(queue, "exact"))

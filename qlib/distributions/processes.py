@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.checks import Array
@@ -28,6 +29,9 @@ class Poisson(Distribution):
     rate
         Arrivals per unit of time: a number above 0, a function of time, or a ``Schedule``.
         The last two may be 0.
+    batch
+        For arrivals in groups: ``batch[k]`` is the chance that a group has k + 1 customers.
+        ``rate`` then counts groups. Those of a group who fit are admitted, and the rest are not.
 
     Examples
     --------
@@ -35,11 +39,18 @@ class Poisson(Distribution):
     0.25
     >>> q.Poisson(lambda t: 10 + t).rate_at(2)
     12.0
+    >>> q.Queue(q.Poisson(1, batch=[0.5, 0, 0.5]), q.Exponential(mean=1), servers=4).load
+    0.5
     """
 
     _foreign = "rate"
+    batch: tuple[float, ...] | None = None
 
-    def __init__(self, rate: float | Schedule | Callable[[float], float]) -> None:
+    def __init__(
+        self, rate: float | Schedule | Callable[[float], float], batch: ArrayLike | None = None
+    ) -> None:
+        if batch is not None:
+            self.batch = _group_sizes(batch)
         self.varies = callable(rate)
         self.rate: Any = rate if self.varies else checks.rate(rate)
         if isinstance(rate, Schedule):
@@ -48,13 +59,14 @@ class Poisson(Distribution):
 
     @property
     def kendall(self) -> str:  # type: ignore[override]
-        return "M(t)" if self.varies else "M"
+        return "M" + "^X" * bool(self.batch) + "(t)" * self.varies
 
     def __repr__(self) -> str:
-        return f"Poisson({_named(self.rate)})"
+        groups = f", batch={checks.shown(list(self.batch))}" if self.batch else ""
+        return f"Poisson({_named(self.rate)}{groups})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Poisson) and self.rate == other.rate
+        return isinstance(other, Poisson) and (self.rate, self.batch) == (other.rate, other.batch)
 
     def __hash__(self) -> int:
         return hash(self.rate)
@@ -73,7 +85,7 @@ class Poisson(Distribution):
         return Exponential(rate=self.rate)
 
     def _scaled(self, factor: float) -> Distribution:
-        return Poisson(self.gap.rate / factor)
+        return Poisson(self.gap.rate / factor, self.batch)
 
     def _moment(self, k: int) -> float:
         return self.gap._moment(k)
@@ -134,7 +146,7 @@ class _Changing(Immutable):
     def _evaluate(self, where: float) -> PhaseType:
         try:
             law = self.f(where)
-            law = law.gap if isinstance(law, Poisson) else law
+            law = law.gap if isinstance(law, Poisson) and not law.batch else law
             if not isinstance(law, PhaseType):
                 raise ModelError(f"it must return a phase type, not {checks.shown(law)}.")
         except (ModelError, ZeroDivisionError) as error:
@@ -229,6 +241,17 @@ class _Stopped(PhaseType):
 
     def mean(self) -> float:
         return math.inf
+
+
+def _group_sizes(batch: ArrayLike) -> tuple[float, ...] | None:
+    """The chances up to the largest size. Groups that are always of one are no groups."""
+    chances = np.trim_zeros(checks.probabilities("batch", batch, ndim=1), "b")
+    if abs(chances.sum() - 1) > 1e-9:
+        raise ModelError(
+            f"batch holds the chances of 1, 2, 3, ... customers, so it must sum to 1, not "
+            f"{chances.sum():.10g}."
+        )
+    return tuple(chances.tolist()) if chances.size > 1 else None
 
 
 def _named(value: Any) -> str:

@@ -24,8 +24,10 @@ from qlib.events.state import (
     cancel,
     draw,
     insert,
+    place_of,
     remove,
     set_timer,
+    tally_of,
     timer_of,
 )
 from qlib.sampling import thinning
@@ -44,7 +46,10 @@ def touch(layout: Layout, state: State, i: int) -> Any:
         elapsed = run.now - station.updated
         station.updated = run.now
         station.time_blocked += elapsed * (station.blocked + station.stalled)
-        state.time_with[i, station.present] += elapsed
+        for klass in range(state.tallies.shape[1]):
+            tally = state.tallies[i, klass]
+            tally.time_busy += elapsed * tally.busy
+            state.time_with[place_of(state, i, klass), tally.present] += elapsed
         if run.now * TIE >= station.change:
             node = layout.nodes[i]
             shifts = layout.shifts[:, node.first_shift : node.end_shift]
@@ -61,7 +66,7 @@ def create(state: State, i: int, klass: int, number: int) -> int:
     """A new customer, bound for station ``i``."""
     run = state.run[0]
     run.spare -= 1
-    if run.spare < len(state.stations):  # a look needs a row for each station
+    if run.spare < state.tallies.size:  # a look needs a row for each place
         run.short = 1
     customer = state.spare[run.spare]
     row = state.customers[customer]
@@ -97,7 +102,7 @@ def knock(
         discard(state, customer)
         return
 
-    station = touch(layout, state, i)
+    station, tally = touch(layout, state, i), state.tallies[i, row.klass]
     admitted = station.present < layout.nodes[i].capacity
     # The lost draw too, so that a seed gives the n-th arrival the same needs in every design.
     drawing = admitted or not goal.by_admission
@@ -110,27 +115,30 @@ def knock(
     if stream != NO_LAW and (admitted or (drawing and not layout.traced[stream])):
         patience = _checked_draw(layout, state, supply, stream)
     if not admitted:
-        station.lost += 1
+        tally.lost += 1
         if goal.shadows:
             _note_visit(state, notes, customer)
+            notes.visits[row.visit].lost = 1
         _send(state, customer, destination(layout.retries, i, 0, rng))
         return
 
+    run.paced += i == 0 if layout.closed else row.number < 0
     if row.number < 0:
         row.number = run.admitted
         row.admitted = run.now
         run.admitted += 1
         run.inside += 1
-    station.admitted += 1
+    tally.admitted += 1
+    tally.waited += disciplines.must_wait(state, i, row.klass, layout.nodes[i].preemptive)
+    tally.present += 1
+    row.patience = run.now + patience
     waits = station.present >= station.on_duty
-    station.waited += waits
     count_in(state, supply, i)
     if len(notes.visits):
         _note_visit(state, notes, customer)
     if waits or station.in_line or layout.reserving or run.placing:
         disciplines.join(state, i, customer)
-        if patience < math.inf:
-            set_timer(state, timer_of(state, customer), GIVE_UP, customer, run.now + patience)
+        _lose_patience(state, customer)
     else:
         start(layout, state, supply, notes, customer, rng)
 
@@ -163,7 +171,9 @@ def start(
             row.need = _checked_draw(layout, state, supply, stream)
         end = run.now + row.need
     station.busy += 1
+    tally_of(state, customer).busy += 1
     row.worked -= run.now
+    row.patience -= run.now
     if layout.listing:
         append(state, customer, state.lists[i, SERVING, place])
     if end < math.inf:
@@ -171,7 +181,7 @@ def start(
     else:
         cancel(state, timer_of(state, customer))
     if len(notes.visits) and notes.visits[row.visit].start == math.inf:
-        notes.visits[row.visit].start = run.now
+        notes.visits[row.visit].start = notes.visits[row.visit].offer = run.now
         notes.visits[row.visit].service = row.need
 
 
@@ -181,10 +191,12 @@ def interrupt(state: State, customer: int) -> None:
     row, timer = state.customers[customer], timer_of(state, customer)
     row.need = max(state.timers[timer].due - state.run[0].now, 0.0)
     row.worked += state.run[0].now
+    row.patience += state.run[0].now
     cancel(state, timer)
-    state.stations[row.station].busy -= 1
+    _free_server(state, customer)
     remove(state, customer)
     disciplines.rejoin(state, row.station, customer)
+    _lose_patience(state, customer)
 
 
 @inlined
@@ -192,8 +204,8 @@ def finish(layout: Layout, state: State, notes: Notes, customer: int, rng: Gener
     """A service ends. Its customer moves on, or is blocked and keeps its server."""
     i = state.customers[customer].station
     station = touch(layout, state, i)
-    to = destination(layout.routes, i, station.served, rng)
-    station.served += 1
+    to = destination(layout.routes, i, station.finished, rng)
+    station.finished += 1
     state.customers[customer].worked += state.run[0].now
     if layout.listing:
         remove(state, customer)
@@ -203,7 +215,7 @@ def finish(layout: Layout, state: State, notes: Notes, customer: int, rng: Gener
         state.stations[to].holding += 1
         append(state, customer, state.lists[to, HELD, 0])
     else:
-        station.busy -= 1
+        _free_server(state, customer).served += 1
         leave(layout, state, notes, customer, to)
 
 
@@ -213,7 +225,7 @@ def unblock(layout: Layout, state: State, notes: Notes, customer: int, to: int) 
     station = touch(layout, state, state.customers[customer].station)
     state.stations[to].holding -= 1
     station.blocked -= 1
-    station.busy -= 1
+    _free_server(state, customer).served += 1
     remove(state, customer)
     leave(layout, state, notes, customer, to)
 
@@ -224,17 +236,20 @@ def give_up(
 ) -> None:
     """A waiting ``customer`` runs out of patience."""
     row = state.customers[customer]
-    touch(layout, state, row.station).abandoned += 1
-    if goal.shadows:
+    touch(layout, state, row.station)
+    tally_of(state, customer).abandoned += 1
+    started = len(notes.visits) > 0 and notes.visits[row.visit].start < math.inf
+    if goal.shadows and not started:
         shadow = create(state, row.station, row.klass, SHADOW)
         state.customers[shadow].visit = row.visit
         state.stations[row.station].in_line += 1
         insert(state, shadow, row.list, customer)
     disciplines.step_out(state, row.station, customer)
     if len(notes.visits):
-        notes.visits[row.visit].abandoned = 1
-        notes.visits[row.visit].start = state.run[0].now
-        notes.visits[row.visit].service = 0.0
+        visit = notes.visits[row.visit]
+        visit.abandoned = 1
+        visit.start = min(visit.start, state.run[0].now)
+        visit.service = row.worked if started else 0.0
     leave(layout, state, notes, customer, destination(layout.retries, row.station, 0, rng))
 
 
@@ -243,11 +258,29 @@ def leave(layout: Layout, state: State, notes: Notes, customer: int, to: int) ->
     """``customer`` leaves its station, which has been touched, for station ``to``."""
     row = state.customers[customer]
     state.stations[row.station].present -= 1
+    tally_of(state, customer).present -= 1
     if layout.reserving and row.station > 0:
         touch(layout, state, row.station - 1)
     if len(notes.visits):
         notes.visits[row.visit].departure = state.run[0].now
     _send(state, customer, to)
+
+
+@inlined
+def _lose_patience(state: State, customer: int) -> None:
+    """Set a waiting ``customer`` to give up, if it ever does."""
+    due = state.customers[customer].patience
+    if due < math.inf:
+        set_timer(state, timer_of(state, customer), GIVE_UP, customer, due)
+
+
+@inlined
+def _free_server(state: State, customer: int) -> Any:
+    """The server of ``customer`` falls free. Returns its tally."""
+    state.stations[state.customers[customer].station].busy -= 1
+    tally = tally_of(state, customer)
+    tally.busy -= 1
+    return tally
 
 
 @inlined
@@ -258,6 +291,8 @@ def _note_visit(state: State, notes: Notes, customer: int) -> None:
     visit.replication = run.done
     visit.customer = row.number
     visit.station = row.station
+    visit.klass = row.klass
+    visit.initial = run.placing
     visit.arrival = run.now
     run.visits += 1
     run.short |= run.visits == len(notes.visits)

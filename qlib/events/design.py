@@ -3,17 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qlib.checks import Array
 from qlib.compiled import record
-from qlib.distributions import Deterministic, StateDependent, Trace
+from qlib.distributions import Deterministic, Poisson, StateDependent, Trace
 from qlib.errors import UnsupportedError
-from qlib.events.routing import OUTSIDE, Routes, in_turn
-from qlib.models import ClosedLine, Line, Model, Network, stations_of
-from qlib.sampling.laws import is_poisson, prepared
+from qlib.events.routing import OUTSIDE, Routes, at_random, in_turn
+from qlib.models import (
+    BLOCKING,
+    ClosedLine,
+    Line,
+    Model,
+    Network,
+    OpenNetwork,
+    PriorityQueue,
+    places_of,
+    stations_of,
+)
+from qlib.sampling.laws import is_poisson, is_timed, prepared
 from qlib.sampling.rates import Rates
 from qlib.sampling.shifts import UNLIMITED, shifts_of
 from qlib.sampling.streams import GAPS, PATIENCE, SERVICES
@@ -49,10 +60,12 @@ class Node:
 
 @dataclass(frozen=True)
 class Design:
-    """A model as the loop sees it. At most one source, and one service, may change its rates."""
+    """A model as the loop sees it. Only the first service may change its rates."""
 
     sources: Sequence[Source]
     nodes: Sequence[Node]
+    #: What an error calls each place.
+    names: Sequence[str]
     #: Where customers go after service, and after giving up or being turned away.
     routes: Routes
     retries: Routes
@@ -68,30 +81,39 @@ class Design:
 
 def design_of(model: Model, times: Array | None = None, resolution: float | None = None) -> Design:
     """The design of ``model``. ``times`` and ``resolution`` are those of ``Rates``."""
-    stations = stations_of(model)
+    if isinstance(model, Line) and isinstance(model.gap, StateDependent):
+        raise UnsupportedError(f"A Line cannot be simulated with {model.gap!r} arrivals.")
+    stations, places = stations_of(model), places_of(model)
+    classes = len(places) // len(stations)
+    ready = cache(partial(prepared, model=model, times=times, resolution=resolution))
     population = getattr(model, "population", [0] * len(stations))
     # An unlimited population is a source that fills each server the moment it falls free.
     supplied = [i for i, count in enumerate(population) if count == math.inf]
     sources = [Source(Deterministic(0), i, memoryless=True) for i in supplied]
+    for j, law in enumerate(each.arrival for each in places):
+        if law is not None:
+            gap = ready(law) if is_timed(law) else law.gap if isinstance(law, Poisson) else law
+            sizes = getattr(law, "batch", None) or (1.0,)
+            sources.append(Source(gap, *divmod(j, classes), sizes, is_poisson(model)))
     nodes = [
         Node(
             shifts_of(station),
-            [prepared(station.service, model, times, resolution)],
-            [getattr(station, "patience", None)],
+            [ready(each.service) if is_timed(each.service) else each.service for each in own],
+            [each.patience for each in own],
             station.servers if i in supplied else station.capacity,
+            getattr(station, "preemptive", False),
             population=0 if i in supplied else population[i],
         )
         for i, station in enumerate(stations)
+        for own in [places[i * classes : (i + 1) * classes]]
     ]
-    if isinstance(model, Line) and isinstance(model.gap, StateDependent):
-        raise UnsupportedError(f"A Line cannot be simulated with {model.gap!r} arrivals.")
-    if not isinstance(model, ClosedLine | Network):
-        gap = prepared(model.gap, model, times, resolution)
-        sources.append(Source(gap, memoryless=is_poisson(model)))
+    names = [each.label for each in places]
+    if isinstance(model, OpenNetwork):
+        return Design(sources, nodes, names, *map(at_random, model.chances))
     leave = in_turn([[OUTSIDE]] * len(nodes))
-    blocking = getattr(model, "blocking", "manufacturing")
+    blocking = None if isinstance(model, PriorityQueue) else getattr(model, "blocking", BLOCKING[0])
     cycles = [[OUTSIDE if to in supplied else to for to in row] for row in cycles_of(model)]
-    return Design(sources, nodes, in_turn(cycles), leave, blocking, bool(supplied))
+    return Design(sources, nodes, names, in_turn(cycles), leave, blocking, bool(supplied))
 
 
 def cycles_of(model: Model) -> Sequence[Sequence[int]]:
@@ -122,6 +144,7 @@ class Layout(NamedTuple):
     routes: Routes
     retries: Routes
     blocking: bool
+    closed: bool
     #: Whether a service reserves a place at the next station before it starts.
     reserving: bool
     #: Whether those in service must be listed, so that one of them can be chosen.
@@ -166,7 +189,9 @@ def layout_of(design: Design) -> tuple[Layout, list[Demand]]:
         node_rows.append((*limits, *entries[i : i + 2], *shifts[i : i + 2]))
         for k in range(classes):
             place = i * classes + k
-            service[i, k] = stream(node.services[k], SERVICES, place, f"station {i}'s services")
+            service[i, k] = stream(
+                node.services[k], SERVICES, place, f"{design.names[place]}'s services"
+            )
             patience[i, k] = stream(node.patience[k], PATIENCE, place, "patience")
     layout = Layout(
         sources=np.array(source_rows, SOURCE),
@@ -179,6 +204,7 @@ def layout_of(design: Design) -> tuple[Layout, list[Demand]]:
         routes=design.routes,
         retries=design.retries,
         blocking=design.blocking is not None,
+        closed=design.closed,
         reserving=design.blocking == "communication",
         listing=BY_NUMBER in service or any(node.preemptive for node in design.nodes),
     )

@@ -37,9 +37,24 @@ def next_in_line(state: State, i: int) -> int:
 
 @inlined
 def displaced_by(state: State, i: int, customer: int) -> int:
-    """Under pre-emption, who gives way: the last to start of the last class, if that is later."""
-    for klass in range(state.lists.shape[2] - 1, state.customers[customer].klass, -1):
+    """Under pre-emption, who gives way: the last to start of the last class, if that is later.
+
+    Servers who only finish their work after a shift has ended cannot be taken.
+    """
+    own, displaced, kept = state.customers[customer].klass, NOBODY, 0
+    for klass in range(state.tallies.shape[1]):
         head = state.customers[state.lists[i, SERVING, klass]]
-        if head.count:
-            return head.previous
-    return NOBODY
+        if klass <= own:
+            kept += head.count
+        elif head.count:
+            displaced = head.previous
+    return displaced if kept < state.stations[i].on_duty else NOBODY
+
+
+@inlined
+def must_wait(state: State, i: int, klass: int, preemptive: bool) -> bool:
+    """Whether one of ``klass`` who comes to station ``i`` now finds no server for it."""
+    ahead = state.stations[i].present
+    for later in range(klass + 1, state.tallies.shape[1] if preemptive else 0):
+        ahead -= state.tallies[i, later].present
+    return ahead >= state.stations[i].on_duty

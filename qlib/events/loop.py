@@ -32,6 +32,7 @@ from qlib.events.state import (
     Supply,
     draw,
     next_due,
+    place_of,
     set_timer,
     station_timer,
 )
@@ -66,7 +67,7 @@ def advance(
             if run.done == run.wanted:
                 return REACHED
             _restart(layout, goal, state, supply)
-        elif state.stations[0].admitted >= run.pause or run.visits >= run.enough:
+        elif run.paced >= run.pause or run.visits >= run.enough:
             return REACHED
         elif run.finished >= goal.watched or next_due(state) > goal.horizon * LATEST:
             run.running = 0
@@ -130,36 +131,43 @@ def _settle(
         if run.short:
             return
         customer = disciplines.next_in_line(state, i)
-        number = state.customers[customer].number
+        displaced = NOBODY
         if station.busy >= station.on_duty:
             displaced = disciplines.displaced_by(state, i, customer)
             if displaced == NOBODY:
                 break
-            customers.interrupt(state, displaced)
-        elif number < 0:
-            if number == SHADOW:
-                notes.visits[state.customers[customer].visit].offer = run.now
-            else:
-                notes.start[run.done, -2 - number, i] = run.now
-                run.finished += 1
-            disciplines.step_out(state, i, customer)
-            customers.discard(state, customer)
-        elif layout.reserving and not _has_place_ahead(layout, state, i):
+        if layout.reserving and not _has_place_ahead(layout, state, i):
             break
-        else:
-            disciplines.step_out(state, i, customer)
-            customers.start(layout, state, supply, notes, customer, rng)
+        disciplines.step_out(state, i, customer)
+        if state.customers[customer].number < 0:
+            _note_offer(state, notes, customer)
+            continue
+        if displaced != NOBODY:
+            customers.interrupt(state, displaced)
+        customers.start(layout, state, supply, notes, customer, rng)
 
     station.unsettled = 0
     run.unsettled -= 1
     station.stalled = max(min(station.present, station.on_duty) - station.busy, 0)
     # A change of shift is an event only if it may let someone start.
-    if station.change < math.inf and station.in_line and station.busy < node.most:
+    if station.change < math.inf and station.in_line and station.busy < node.most + node.preemptive:
         set_timer(state, station_timer(state, i, SHIFT), SHIFT, i, station.change)
     if layout.service[i, 0] == BY_NUMBER:
         phases.time_services(state, i, supply.service_moves[station.present], rng)
     for j in range(node.first_source, node.end_source):
         _await_arrival(layout, goal, state, supply, j, rng)
+
+
+@inlined
+def _note_offer(state: State, notes: Notes, customer: int) -> None:
+    """A shadow or a newcomer could start now. It takes no server, and is gone."""
+    run, row = state.run[0], state.customers[customer]
+    if row.number == SHADOW:
+        notes.visits[row.visit].offer = run.now
+    else:
+        notes.start[run.done, -2 - row.number, place_of(state, row.station, row.klass)] = run.now
+        run.finished += 1
+    customers.discard(state, customer)
 
 
 @inlined
@@ -230,7 +238,8 @@ def _arrive(
     sizes = layout.batch_sizes[source.first_size : source.end_size]
     gap.stage = IDLE
     run.source = j
-    run.arriving = 1 + pick(sizes, rng.random()) if len(sizes) > 1 else 1
+    size = 1 + pick(sizes, rng.random()) if len(sizes) > 1 else 1
+    run.arriving = min(size, goal.offers - run.offered)
 
 
 @inlined
@@ -238,7 +247,8 @@ def _bring(layout: Layout, goal: Goal, state: State) -> None:
     """Set the next initial customer on the move, or else the next who is arriving."""
     run = state.run[0]
     if run.placing and run.placed < len(goal.crowd):
-        run.moving = customers.create(state, goal.crowd[run.placed], 0, -1)
+        i, klass = divmod(goal.crowd[run.placed], state.tallies.shape[1])
+        run.moving = customers.create(state, i, klass, -1)
         run.placed += 1
     elif run.placing:
         run.placing = 0
@@ -253,23 +263,24 @@ def _bring(layout: Layout, goal: Goal, state: State) -> None:
 
 @inlined
 def _look(layout: Layout, goal: Goal, state: State, supply: Supply, notes: Notes) -> None:
-    """Count those present, and send a newcomer to each station to see when it would start."""
+    """Count those present, and send a newcomer to each place to see when it would start."""
     run = state.run[0]
-    for i in range(len(state.stations)):
-        station = touch(layout, state, i)
-        notes.number[run.done, run.looked, i] = station.present
+    for place in range(state.tallies.size):
+        i, klass = divmod(place, state.tallies.shape[1])
+        station, tally = touch(layout, state, i), state.tallies[i, klass]
+        notes.number[run.done, run.looked, place] = tally.present
         if notes.counts.shape[3]:
-            counts = notes.counts[run.done, run.looked, i]
-            counts[0] = station.admitted + station.lost
-            counts[1] = station.served
-            counts[2] = station.abandoned
-            counts[3] = station.lost
-            counts[4] = station.busy
+            counts = notes.counts[run.done, run.looked, place]
+            counts[0] = tally.admitted + tally.lost
+            counts[1] = tally.served
+            counts[2] = tally.abandoned
+            counts[3] = tally.lost
+            counts[4] = tally.busy
         full = station.present == layout.nodes[i].capacity and station.busy >= station.on_duty
         if full and not goal.shadows:
             run.finished += 1  # it would be lost, so there is nothing to wait for
             continue
-        disciplines.join(state, i, customers.create(state, i, 0, -2 - run.looked))
+        disciplines.join(state, i, customers.create(state, i, klass, -2 - run.looked))
         if goal.tagged and station.present < layout.nodes[i].capacity:
             customers.count_in(state, supply, i)
     run.looked += 1
@@ -282,6 +293,7 @@ def _restart(layout: Layout, goal: Goal, state: State, supply: Supply) -> None:
     """Begin a replication: at time 0, with nobody present and every station unsettled."""
     run = state.run[0]
     run.offered = run.admitted = run.inside = run.finished = run.looked = run.placed = 0
+    run.paced = 0
     run.now = 0.0
     run.event = run.rung = -1
     run.running = 1
@@ -302,8 +314,11 @@ def _restart(layout: Layout, goal: Goal, state: State, supply: Supply) -> None:
         gap.stage = IDLE
         gap.due = 0.0
     for i, station in enumerate(state.stations):
-        station.present = station.busy = station.blocked = station.stalled = station.served = 0
-        station.in_line = station.holding = station.admitted = station.lost = station.abandoned = 0
+        station.present = station.busy = station.blocked = station.stalled = 0
+        station.in_line = station.holding = station.finished = 0
+        for tally in state.tallies[i]:
+            tally.present = tally.busy = 0
+            tally.admitted = tally.lost = tally.abandoned = tally.served = 0
         station.change = station.updated = 0.0
         touch(layout, state, i)
     if len(goal.looks):

@@ -36,6 +36,17 @@ def at_random(chances: ArrayLike) -> Routes:
     return routes._replace(chance=np.concatenate([[*row[row > 0], 1.0] for row in rows]))
 
 
+def shares(routes: Routes) -> Array:
+    """The share of each station's departures (a row) that go to each station."""
+    lengths = np.diff(routes.first)
+    table = np.zeros((lengths.size, lengths.size + 1))
+    origin = np.repeat(np.arange(lengths.size), lengths)
+    np.add.at(
+        table, (origin, routes.to), routes.chance if routes.chance.size else 1 / lengths[origin]
+    )
+    return table[:, :OUTSIDE]
+
+
 def reachable(routes: Routes, starts: Any) -> set[int]:
     """The stations that a customer at one of ``starts`` can come to, those included."""
     found = {int(i) for i in starts}

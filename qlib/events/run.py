@@ -56,6 +56,8 @@ class Prepared:
         service = design.nodes[0].services[0]
         self.rates = service if isinstance(service, Rates) else None
         self.moves = MovesByNumber(self.gap, design.nodes[0].capacity), MovesByNumber(service)
+        #: Whether a deadlock can come, and never end.
+        self.can_jam = design.closed and (self.layout.patience == NO_LAW).all()
         #: Whether customers ever use their timers. If not, the calendar is smaller and quicker.
         self.customer_timers = bool(
             (self.layout.service != BY_NUMBER).any() or (self.layout.patience != NO_LAW).any()
@@ -63,7 +65,7 @@ class Prepared:
 
 
 class Run:
-    """One batch under way, which expects to draw about ``draws`` times of each stream.
+    """One batch under way, which expects to draw about ``draws`` times of each stream, or of all.
 
     It notes the flow times of the first ``flows`` admitted, and every visit or event if asked.
     """
@@ -73,7 +75,7 @@ class Run:
         model: Prepared,
         batch: Batch,
         goal: Goal,
-        draws: float,
+        draws: Any,
         flows: int = 0,
         visits: bool = False,
         events: bool = False,
@@ -91,22 +93,24 @@ class Run:
         else:
             drawing = batch
         self.streams = [drawing.stream(law, kind, place) for law, kind, place, _ in model.demands]
-        width = math.ceil(min(draws, WINDOW) if drawing.size == 1 else draws) + 2
-        self._check_bytes(8.0 * width * drawing.size * len(self.streams))
+        draws = min(np.max(draws, initial=0), WINDOW) if drawing.size == 1 else draws
+        widths = np.ceil(draws) + np.full(len(self.streams), 2)
+        self._check_bytes(8.0 * widths.sum() * drawing.size)
+        parts = [each.draw(int(width)).T for each, width in zip(self.streams, widths, strict=True)]
         self.supply = Supply(
-            *_side_by_side([stream.draw(width).T for stream in self.streams], drawing.size),
+            *_side_by_side(parts, drawing.size),
             np.zeros(len(self.streams), "i8"),
             model.rates.table if model.rates else _NO_TABLE,
             *(each.up_to(0) for each in model.moves),
         )
-        looked = (batch.size, goal.looks.size, len(model.layout.nodes))
+        looked = (batch.size, goal.looks.size, layout.service.size)
         self.notes = Notes(
             np.empty((batch.size, flows)),
             np.zeros(looked),
             np.full(looked, math.inf),
             np.zeros((*looked, 5 * counts)),
-            _blank(kinds.VISIT, 1024 * visits),
-            _blank(kinds.EVENT, 1024 * events),
+            blank(kinds.VISIT, 1024 * visits),
+            blank(kinds.EVENT, 1024 * events),
         )
         self.state = self._first_state()
         #: The loop's own record of the run.
@@ -118,7 +122,7 @@ class Run:
     ) -> bool:
         """Go on until so many ``replications`` are done. Returns ``False`` if all is at rest first.
 
-        It stops sooner once station 0 has admitted ``pause``, or so many ``visits`` are noted.
+        It stops sooner once ``pause`` are ``paced``, or so many ``visits`` are noted.
         """
         self.totals.wanted = replications or self.batch.size
         self.totals.pause = pause
@@ -127,7 +131,7 @@ class Run:
             self.batch.check()
             arrays = self.state, self.supply, self.notes
             status = loop.advance(self.model.layout, self.goal, *arrays, self._rng)
-            if self.model.design.closed:
+            if self.model.can_jam and not self.goal.looks.size:
                 self._check_deadlock()
             if status != loop.IN_NEED:
                 return status == loop.REACHED
@@ -143,12 +147,12 @@ class Run:
         present = self.state.stations[0].present
         arrival, service = (each.up_to(present) for each in self.model.moves)
         self.supply = self.supply._replace(arrival_moves=arrival, service_moves=service)
-        if totals.spare < len(self.state.stations):
+        if totals.spare < self.state.tallies.size:
             self._make_room()
         for name, log in (("visits", notes.visits), ("events", notes.events)):
             if 0 < len(log) == totals[name]:
                 self._check_bytes(log.nbytes)
-                longer = np.concatenate([log, _blank(log.dtype, len(log))])
+                longer = np.concatenate([log, blank(log.dtype, len(log))])
                 self.notes = self.notes._replace(**{name: longer})
         totals.short = 0
 
@@ -177,11 +181,12 @@ class Run:
         places = max(classes, self.supply.service_moves.shape[1] - 1)
         lists = np.arange(stations * 3 * places, dtype="u4").reshape(stations, 3, places)
         fixed = 1 + len(layout.sources) + 2 * stations
-        timers = 1 << (fixed + stations + self.goal.crowd.size + 2).bit_length()
+        timers = 1 << (fixed + stations * classes + self.goal.crowd.size + 2).bit_length()
         calendar = tournament(np.zeros((1, 0)), timers if self.model.customer_timers else fixed)
         return State(
             run=np.zeros(1, kinds.RUN),
             stations=np.zeros(stations, kinds.STATION),
+            tallies=np.zeros((stations, classes), kinds.TALLY),
             sources=np.zeros(len(layout.sources), kinds.ARRIVALS),
             customers=np.zeros(lists.size + timers - fixed, kinds.CUSTOMER),
             lists=lists,
@@ -190,7 +195,7 @@ class Run:
             timers=np.zeros(timers, kinds.TIMER),
             calendar=calendar,
             ranks=np.zeros(timers, "i8"),
-            time_with=np.zeros((stations, timers)),
+            time_with=np.zeros((stations * classes, timers)),
         )
 
     def _make_room(self) -> None:
@@ -206,7 +211,7 @@ class Run:
         self.state = state._replace(
             customers=np.concatenate([state.customers, np.zeros(more, kinds.CUSTOMER)]),
             spare=np.concatenate([new_rows, state.spare]),
-            timers=np.concatenate([state.timers, _blank(kinds.TIMER, more)]),
+            timers=np.concatenate([state.timers, blank(kinds.TIMER, more)]),
             calendar=tournament(
                 entrants(state.calendar), 2 * more * self.model.customer_timers, ranks
             ),
@@ -253,7 +258,7 @@ def _side_by_side(parts: list[Array], replications: int) -> tuple[Array, Any]:
     return times, first
 
 
-def _blank(kind: np.dtype, rows: int) -> Any:
+def blank(kind: np.dtype, rows: Any) -> Any:
     """Records whose times are ``inf`` until they are written."""
-    blank = tuple(math.inf if kind[name].kind == "f" else 0 for name in kind.names or ())
-    return np.full(rows, np.array(blank, kind))
+    unwritten = tuple(math.inf if kind[name].kind == "f" else 0 for name in kind.names or ())
+    return np.full(rows, np.array(unwritten, kind))

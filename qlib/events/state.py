@@ -32,7 +32,7 @@ class Goal(NamedTuple):
     offers: int
     admits: int
     door: float
-    #: The stations of the initial customers, and whether they come only with the first arrival.
+    #: The places of the initial customers, and whether they come only with the first arrival.
     crowd: Any
     crowd_waits: bool
     #: Whether the aim is to follow admitted customers. Then those who would be lost are not drawn.
@@ -47,34 +47,40 @@ class Goal(NamedTuple):
 
 
 RUN = record(
-    # The replications that are done and wanted, the admissions and visits at which to pause, and
+    # The replications that are done and wanted, the ``paced`` and visits at which to pause, and
     # what is needed: a longer table of rates, or more of the Trace that is ``spent``.
     "done wanted pause enough running short outgrown spent "
     # What is under way at this instant.
     "placing placed arriving source event rung "
-    # Totals of this replication.
-    "offered admitted inside finished looked timers_set visits events cell",
+    # Totals of this replication. ``paced`` counts admissions: to station 0, if the model is closed.
+    "offered admitted paced inside finished looked timers_set visits events cell",
     "now",
     rows="moving unsettled spare",
 )
 STATION = record(
     # A busy server is serving, or blocked after service. A stalled one may not start.
-    "present before busy blocked stalled on_duty unsettled admitted lost waited abandoned served "
+    "present before busy blocked stalled on_duty unsettled finished "
     # How many are in its lines, and how many are held upstream because it is full.
     "in_line holding",
     "change updated time_blocked phase_rate",
 )
+#: One class at one station. One who is blocked has not yet been ``served``.
+TALLY = record("present busy admitted lost waited abandoned served", "time_busy")
 #: A source is idle, or in a gap, or has a customer at the door who waits for the initial ones.
 IDLE, IN_GAP, AT_DOOR = range(3)
 ARRIVALS = record("stage phase", "due")
 #: ``number`` counts admissions. The newcomer of look j, who takes no room, has number -2 - j.
+#: ``patience`` is when a waiting customer will give up, and during a service how much is left.
 SHADOW = -1
 CUSTOMER = record(
-    "count station number visit", "need admitted worked", rows="next previous list klass"
+    "count station number visit", "need patience admitted worked", rows="next previous list klass"
 )
 TIMER = record("kind cause", "due", rows="who")
-#: ``offer`` is when the shadow of one who gave up reached a server.
-VISIT = record("replication customer station abandoned", "arrival start service departure offer")
+#: ``offer`` is when the visitor, or the shadow of one who gave up, first reached a server.
+VISIT = record(
+    "replication customer station klass initial lost abandoned",
+    "arrival start service departure offer",
+)
 #: ``cause`` is the event at which its timer was set, and ``station`` is where a service ended.
 EVENT = record("replication cause station inside", "time")
 
@@ -84,6 +90,8 @@ class State(NamedTuple):
 
     run: Any
     stations: Any
+    #: Stations by classes. Taken in that order, they are the places.
+    tallies: Any
     sources: Any
     #: The heads of the lists, and then a row for each customer that there is room for.
     customers: Any
@@ -96,7 +104,7 @@ class State(NamedTuple):
     timers: Any
     calendar: Tournament
     ranks: Any
-    #: Stations by numbers present: the time spent with each.
+    #: Places by numbers present: the time spent with each.
     time_with: Array
 
 
@@ -119,7 +127,7 @@ class Notes(NamedTuple):
 
     #: Replications by watched customers.
     flows: Array
-    #: Replications by looks by stations.
+    #: Replications by looks by places.
     number: Array
     start: Array
     #: The same, by the five ``counts`` of ``Looks``.
@@ -137,6 +145,19 @@ def draw(state: State, supply: Supply, stream: int) -> float:
     if column + 1 == supply.first[stream + 1]:
         run.short = 1
     return supply.times[run.done if len(supply.times) > 1 else 0, column]
+
+
+@inlined
+def place_of(state: State, i: int, klass: int) -> int:
+    """The number that a class at station ``i`` has among all the places."""
+    return i * state.tallies.shape[1] + klass
+
+
+@inlined
+def tally_of(state: State, customer: int) -> Any:
+    """The tally of the class of ``customer``, at its station."""
+    row = state.customers[customer]
+    return state.tallies[row.station, row.klass]
 
 
 @inlined

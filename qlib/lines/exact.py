@@ -41,6 +41,11 @@ def refusal(line: Line) -> str | None:
     return "unlimited capacity after the first station" if unlimited else None
 
 
+def is_plain(line: Line) -> bool:
+    """Whether ``line`` is of the kind that this chain is for."""
+    return set(features(line)) <= {"capacity"} and not refusal(line)
+
+
 def solve_line(line: Line, laws: Sequence[PhaseType], method: str) -> LineState:
     """Solve the chain of the whole line, with ``laws`` for its gaps and services."""
     chain = whole_chain(line, laws)

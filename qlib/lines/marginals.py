@@ -12,7 +12,7 @@ from qlib.checks import Array
 from qlib.lines.chain import BLOCKED, LineChain
 from qlib.markov import qbd
 from qlib.markov.chains import Integers
-from qlib.models import Line
+from qlib.models import Line, labels
 from qlib.results import LineState
 
 
@@ -73,7 +73,7 @@ def line_state(
         p_loss=p_loss,
         mean_flow_time=mean_number.sum() / throughput,
         _pmf=partial(_pmf, tuple(stations)),
-        **fields,
+        **fields | labels(line),
     )
 
 

@@ -35,6 +35,8 @@ def in_cycles(noise: float | None) -> Callable[[Solver], Solver]:
         def skipping(queue: Queue, times: Array, initial: Initial, **options: Any) -> Transient:
             at = partial(solve, queue, initial=initial, **options)
             times = np.asarray(times, dtype=float)
+            if not isinstance(queue, Queue):
+                return at(times)
             period, cycle = math.inf, 0
             if noise and isinstance(initial, Settled) and initial.period:
                 period = initial.period

@@ -6,7 +6,7 @@ integrator starts afresh in each piece, so it steps over neither a breakpoint no
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Schedule
 from qlib.errors import ConvergenceError
-from qlib.markov.tracks import Part, changes, track
+from qlib.markov.tracks import changes, track
 
 MAX_PIECES = 200_000
 #: The most steps within one piece, beyond which the equations count as having defeated the solver.
@@ -59,6 +59,19 @@ class Piece:
         return PhaseRates.of(self.arrival(time)), PhaseRates.of(self.service(time))
 
 
+class Span(NamedTuple):
+    """A ``Piece`` of a model with several places: the servers of each, and a part of each law."""
+
+    start: float
+    end: float
+    servers: tuple[Any, ...]
+    parts: tuple[Any, ...]
+
+    @property
+    def steady(self) -> bool:
+        return all(part is None or part.steady for part in self.parts)
+
+
 def pieces(
     arrival: Any,
     service: Any,
@@ -72,31 +85,49 @@ def pieces(
     Each law is a phase type, ``Poisson``, ``TimeVarying`` or ``None``. ``resolution`` is the
     length of the shortest burst that a function of time is searched for.
     """
+    cut = spans([arrival, service], [servers], times, start, resolution)
+    return [Piece(each.start, each.end, *each.servers, *each.parts) for each in cut]
+
+
+def spans(
+    laws: Sequence[Any],
+    rotas: Sequence[Any],
+    times: Array,
+    start: float = 0.0,
+    resolution: float | None = None,
+) -> list[Span]:
+    """``pieces``, for any number of ``laws``, and of numbers or schedules of servers."""
     if resolution is not None:
         resolution = checks.positive("resolution", resolution)
     end = float(times[-1])
-    shifts, staff = np.array([start]), [servers]
-    if isinstance(servers, Schedule):
-        shifts, counts = changes(servers, start, end)
-        staff = [count if count == math.inf else int(count) for count in counts.tolist()]
-    tracks: list[list[Part]] = [
-        [] if law is None else track(law, start, times, resolution) for law in (arrival, service)
-    ]
-    breaks = [[part.start for part in parts] for parts in tracks]
-    starts = np.unique(np.concatenate([shifts, *breaks]))
+    steps: list[tuple[Any, list[Any]]] = []  # when each thing changes, and to what
+    for rota in rotas:
+        if isinstance(rota, Schedule):
+            shifts, counts = changes(rota, start, end)
+            steps.append((shifts, [n if n == math.inf else int(n) for n in counts.tolist()]))
+        else:
+            steps.append(([start], [rota]))
+    tracks: dict[int, Any] = {id(None): ([start], [None])}
+    for law in laws:
+        if id(law) not in tracks:
+            parts = track(law, start, times, resolution)
+            tracks[id(law)] = [part.start for part in parts], parts
+        steps.append(tracks[id(law)])
+    starts = np.unique(np.concatenate([begins for begins, _ in steps]))
     remedy = "Use method='simulation', or end sooner."
     checks.size(
         f"Reaching time {end:g}", starts.size, MAX_PIECES, "changes of rates or servers", remedy
     )
-    columns: list[Any] = [starts.tolist(), [*starts[1:].tolist(), max(end, float(starts[-1]))]]
-    beginnings: list[Any] = [shifts, *breaks]
-    for items, begins in zip([staff, *tracks], beginnings, strict=True):
-        current = np.searchsorted(begins, starts, side="right") - 1
-        columns.append([items[i] if items else None for i in current])
-    return [Piece(*row) for row in zip(*columns, strict=True)]
+    ends = [*starts[1:].tolist(), max(end, float(starts[-1]))]
+    columns = [
+        [items[i] for i in np.searchsorted(begins, starts, side="right") - 1]
+        for begins, items in steps
+    ]
+    rows = zip(starts.tolist(), ends, zip(*columns, strict=True), strict=True)
+    return [Span(*ends, row[: len(rotas)], row[len(rotas) :]) for *ends, row in rows]
 
 
-def share_out(timeline: list[Piece], times: Array) -> list[Array]:
+def share_out(timeline: Sequence[Piece | Span], times: Array) -> list[Array]:
     """The ``times`` that fall in each piece. One at a breakpoint belongs to the later piece."""
     firsts = np.searchsorted(times * (1 + 4e-16), [piece.start for piece in timeline[1:]])
     shares = zip(timeline, np.split(times, firsts), strict=True)
@@ -149,9 +180,9 @@ def steps(
 
 
 def integrate(
-    derivative: Callable[[Piece, float, Array], Array],
+    derivative: Callable[[Any, float, Array], Array],
     y: Array,
-    timeline: list[Piece],
+    timeline: Sequence[Piece | Span],
     times: Array,
     **options: Any,
 ) -> Iterator[Array]:

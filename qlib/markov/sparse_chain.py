@@ -1,8 +1,11 @@
 """The steady state of a large chain with few transitions from each state.
 
 A chain is given by its ``inflows``: a sparse matrix whose row j holds the rates into state j from
-the other states. That is the transposed generator without its diagonal.
+the other states. That is the transposed generator without its diagonal. A chain that has been
+cut short also has ``leaks``, the rates out of each state to those that are left out.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,37 +17,51 @@ from qlib.compiled import compiled
 from qlib.errors import ConvergenceError
 
 
-def relax(inflows: sparse.csr_array, guess: Array, passes: int) -> Array:
+def solve(inflows: sparse.csr_array, leaks: Array) -> Array:
+    """The steady state, by elimination if some small cut parts the chain, and else by iteration."""
+    order = np.argsort(csgraph.reverse_cuthill_mckee(inflows))
+    target, source = inflows.nonzero()
+    cut = np.abs(order[target] - order[source]).mean() if source.size else 0.0
+    if cut > 100 and cut**2 > leaks.size / 3:
+        try:
+            return solve_iteratively(inflows, leaks)
+        except ConvergenceError:  # rates so unlike that it stalls
+            if cut > 1000:
+                raise
+    return solve_directly(inflows, leaks, "MMD_AT_PLUS_A")
+
+
+def relax(inflows: sparse.csr_array, guess: Array, passes: int, leaks: Any = 0.0) -> Array:
     """A better ``guess``, after Gauss-Seidel ``passes`` that each go up the states and down."""
     p = guess.copy()
-    _gauss_seidel(p, inflows.indptr, inflows.indices, inflows.data, passes)
+    _gauss_seidel(p, inflows.indptr, inflows.indices, inflows.data, passes, leaks + 0 * p)
     return p
 
 
-def solve_directly(inflows: sparse.csr_array) -> Array:
+def solve_directly(inflows: sparse.csr_array, leaks: Any = 0.0, ordering: str = "NATURAL") -> Array:
     """The steady state by banded elimination, which suits a chain that is long and narrow.
 
     Inverse iteration with a tiny shift needs no state that is known to be likely, and keeps every
     probability positive.
     """
-    outflow = inflows.sum(axis=0)
+    outflow = inflows.sum(axis=0) + leaks
     order = csgraph.reverse_cuthill_mckee(inflows)
     jumps = (inflows @ sparse.diags_array(1 / outflow))[order][:, order]
     system = sparse.csc_array((1 + 1e-14) * sparse.eye_array(outflow.size) - jumps)
-    factors = linalg.splu(system, "NATURAL", diag_pivot_thresh=0)
+    factors = linalg.splu(system, ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
     visits = np.ones(outflow.size)
     for _ in range(4):
         visits = factors.solve(visits / visits.sum())
     return _normalised(visits[np.argsort(order)] / outflow)
 
 
-def solve_iteratively(inflows: sparse.csr_array) -> Array:
+def solve_iteratively(inflows: sparse.csr_array, leaks: Any = 0.0) -> Array:
     """The steady state as the fixed point of ``relax``, found by a Krylov method."""
     size = inflows.shape[0]
-    start = _normalised(relax(inflows, np.ones(size), 10))
+    start = _normalised(relax(inflows, np.ones(size), 10, leaks) + 1e-200)
     # The last term makes the solution unique: it is the fixed point that sums to 1.
     system = linalg.LinearOperator(
-        (size, size), lambda p: p - relax(inflows, p, 2) + start * p.sum(), dtype=float
+        (size, size), lambda p: p - relax(inflows, p, 2, leaks) + start * p.sum(), dtype=float
     )
     p = start
     for solver, steps in ((linalg.bicgstab, 300), (linalg.bicgstab, 300), (linalg.gcrotmk, 50)):
@@ -52,7 +69,8 @@ def solve_iteratively(inflows: sparse.csr_array) -> Array:
             trial, _ = solver(system, start, p, rtol=1e-12, maxiter=steps)
         if np.isfinite(trial).all() and trial.max() > 0:
             p = _normalised(trial)
-            if np.abs(_normalised(relax(inflows, p, 2)) - p).sum() < 1e-10:
+            after = relax(inflows, p, 2, leaks)
+            if np.abs(after + start * (1 - after.sum()) - p).sum() < 1e-10:
                 return p
     raise ConvergenceError(
         f"The iteration for a chain of {size:,} states did not settle. Try method='simulation'."
@@ -66,10 +84,14 @@ def _normalised(weights: Array) -> Array:
 
 @compiled
 def _gauss_seidel(
-    p: Array, starts: NDArray[np.int32], sources: NDArray[np.int32], rates: Array, passes: int
+    p: Array,
+    starts: NDArray[np.int32],
+    sources: NDArray[np.int32],
+    rates: Array,
+    passes: int,
+    stay: Array,
 ) -> None:
     size = p.size
-    stay = np.zeros(size)
     for k in range(rates.size):
         stay[sources[k]] += rates[k]
     for j in range(size):

@@ -12,7 +12,6 @@ from qlib.checks import Array
 from qlib.distributions import Poisson, Schedule, TimeVarying
 from qlib.errors import ModelError
 from qlib.features import servers_at
-from qlib.markov.tracks import is_function
 from qlib.models import Queue
 
 
@@ -30,7 +29,7 @@ def frozen(queue: Queue, time: float, rate: float | None = None) -> Queue | None
     if rate is not None and rate < 1e-200:
         return None
     if rate is not None and isinstance(arrival, Poisson):
-        arrival = Poisson(rate)
+        arrival = Poisson(rate, arrival.batch)
     elif rate is not None and not math.isclose(rate * arrival.mean(), 1, rel_tol=1e-14):
         arrival = arrival.scaled(1 / (rate * arrival.mean()))
     servers = servers_at(queue, time)
@@ -75,10 +74,10 @@ def _retimed(queue: Queue, schedule: Callable[[Schedule], Schedule], clock: Any)
         if isinstance(part, Schedule):
             return schedule(part)
         if isinstance(part, Poisson) and isinstance(part.rate, Schedule):
-            return Poisson(schedule(part.rate))
-        if is_function(part):
-            return type(part)(_Retimed(part.rate if isinstance(part, Poisson) else part.f, clock))
-        return part
+            return Poisson(schedule(part.rate), part.batch)
+        if isinstance(part, Poisson) and part.varies:
+            return Poisson(_Retimed(part.rate, clock), part.batch)
+        return TimeVarying(_Retimed(part.f, clock)) if isinstance(part, TimeVarying) else part
 
     names = "arrival", "service", "servers"
     return replace(queue, **{name: changed(getattr(queue, name)) for name in names})

@@ -18,7 +18,8 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType, Poisson, Schedule, TimeVarying
 from qlib.errors import TooLargeError, warn_approximation
-from qlib.models import Queue
+from qlib.features import laws_of
+from qlib.models import Model
 
 #: The default readings of a function up to any time. A phase type is slower to make than a rate.
 SCAN = {Poisson: 50_000, TimeVarying: 4_000}
@@ -163,9 +164,9 @@ def spacing(law: Any, span: float) -> float:
     return float(span / SCAN[Poisson if isinstance(law, Poisson) else TimeVarying])
 
 
-def reading(queue: Queue, times: Array, resolution: float | None) -> dict[str, float]:
+def reading(model: Model, times: Array, resolution: float | None) -> dict[str, float]:
     """For a result's details: the widest gap between readings of a function, if there is one."""
-    laws = [law for law in (queue.arrival, queue.service) if is_function(law)]
+    laws = [law for law in laws_of(model) if is_function(law)]
     gaps = [resolution or spacing(law, times[-1]) for law in laws]
     return {"resolution": max(gaps)} if gaps else {}
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
-from qlib.distributions import Poisson, Schedule, StateDependent, TimeVarying
+from qlib.distributions import Poisson, Schedule, TimeVarying
 from qlib.errors import ModelError, UnstableError, UnsupportedError
+from qlib.features import FEATURES, features
 from qlib.markov.starts import repeated
 from qlib.markov.tracks import is_function, mean_rate, spacing, track
 from qlib.models import Initial, Queue
@@ -112,10 +113,9 @@ def _checked(queue: Queue, own_servers: bool) -> Queue:
     """``queue`` with its own servers as a ``Schedule``, or with one that stands for any plan."""
     if not isinstance(queue, Queue):
         raise ModelError(f"queue must be a Queue, not {checks.shown(queue)}.")
-    if any(isinstance(law, StateDependent) for law in (queue.arrival, queue.service)):
+    if beyond := [FEATURES[each] for each in features(queue) if each in ("state", "batch")]:
         raise UnsupportedError(
-            "Staffing does not handle state-dependent rates. To check a schedule of your own, use "
-            "transient."
+            f"Staffing does not handle {beyond[0]}. To check a schedule of your own, use transient."
         )
     servers = queue.servers if own_servers else 1
     if own_servers and not isinstance(servers, Schedule):

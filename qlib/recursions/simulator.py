@@ -8,6 +8,7 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.distributions import StateDependent, TimeVarying, Trace
+from qlib.features import features
 from qlib.models import Line, Model, Queue, stations_of
 from qlib.recursions import lockstep, station
 from qlib.recursions.station import Draws, Fates
@@ -32,8 +33,10 @@ def is_recursive(model: Model) -> bool:
     """
     if not isinstance(model, Queue | Line) or isinstance(model.gap, StateDependent):
         return False
-    stations = stations_of(model)
-    laws = [*(each.service for each in stations), getattr(model, "patience", None)]
+    stations, found = stations_of(model), set(features(model))
+    if "batch" in found or (isinstance(model, Line) and found & {"patience", "schedule"}):
+        return False
+    laws = [law for each in stations for law in (each.service, each.patience)]
     if any(isinstance(law, StateDependent | TimeVarying | Trace) for law in laws):
         return False
     if len(stations) == 1:
@@ -59,6 +62,9 @@ class Recursion:
         self.communication = getattr(model, "blocking", None) == "communication"
         self.poisson = is_poisson(model)
         self.shifts = shifts_of(stations[0])
+
+    def visits(self, end: float, initial: int) -> float:
+        return initial + expected_arrivals(self.gap, end)
 
     def flows(
         self, customers: int, initial: int, batch: Batch, waits: bool = False
@@ -104,7 +110,8 @@ class Recursion:
             initial = max(initial - len(came), 0)
             arrival, start, departure, admitted = Fates._make(each[came] for each in fates)
             gave_up = admitted & (departure < start)
-            yield Arrivals(came.nonzero()[1], arrival, start - arrival, admitted, gave_up)
+            run_of = came.nonzero()[1]
+            yield Arrivals(run_of, arrival, start - arrival, admitted, gave_up, 0 * run_of)
 
     def _up_to(self, times: Array, initial: int, batch: Batch) -> "StationRun":
         rows = int(min(BLOCK / batch.size, (expected_arrivals(self.gap, times[-1]) + initial) / 4))

@@ -61,6 +61,8 @@ class Result(Tabled):
         For a random method, the 95% half-width of each field, by name. Otherwise it is empty.
     details : mapping
         What the method reports about its own work, such as the number of states.
+    names : tuple
+        The stations or classes that the fields run over. One without a name has its number.
 
     Examples
     --------
@@ -74,6 +76,8 @@ class Result(Tabled):
     seed: int | None = None
     half_width: Mapping[str, Any] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
+    names: tuple[int | str, ...] = ()
+    _noun: str = "station"
     #: The fields that the model itself makes infinite. Anywhere else, ``inf`` is a failure.
     _infinite: tuple[str, ...] = ()
     _answers: Answers = field(default_factory=Answers)
@@ -141,7 +145,8 @@ class Result(Tabled):
         return values if values.ndim else float(values)
 
     def _unsupported(self, name: str) -> UnsupportedError:
-        able = " or ".join(repr(each) for each in ("exact", "simulation") if each != self.method)
+        others = ["simulation"] if self.names else ["exact", "simulation"]
+        able = " or ".join(repr(each) for each in others if each != self.method)
         return UnsupportedError(
             f"method={self.method!r} gives no {name} for this model. Use {able}."
         )
@@ -171,7 +176,8 @@ class Result(Tabled):
     def to_frame(self, fields: Sequence[str] | None = None) -> "pd.DataFrame":
         """The ``fields`` as the columns of a DataFrame, each followed by its half-width, if any.
 
-        By default it leaves out those that are worked out at first use.
+        By default it leaves out those that are worked out at first use. With stations or classes
+        there is a row for each, at each time.
         """
         import pandas as pd
 
@@ -181,11 +187,26 @@ class Result(Tabled):
             columns[name] = getattr(self, name)
             if name in self.half_width:
                 columns[f"{name}_half_width"] = self.half_width[name]
-        rows = getattr(self, self._index) if self._index else [self.label]
-        return pd.DataFrame(columns, index=pd.Index(rows, name=self._index or "method"))
+        if self._index and self._index != self._noun:
+            return self._frame(columns, getattr(self, self._index), self._index)
+        rows, noun = (self.names, self._noun) if self.names else ([self.label], "method")
+        if self._index and not self.names:
+            rows, noun = getattr(self, self._index), self._index
+        return pd.DataFrame(columns, index=pd.Index(rows, name=noun))
+
+    def _frame(self, columns: dict[str, Any], rows: Any, noun: str) -> "pd.DataFrame":
+        """A table of these ``rows``, each of which is repeated for any stations or classes."""
+        import pandas as pd
+
+        index = pd.Index(rows, name=noun)
+        if self.names:
+            index = pd.MultiIndex.from_product([rows, self.names], names=[noun, self._noun])
+        return pd.DataFrame({name: np.ravel(each) for name, each in columns.items()}, index)
 
     def plot(self, ax: "Axes | None" = None, field: str | None = None, **style: Any) -> "Axes":
         """Draw one field, with its 95% band if the method is random, and return the axes.
+
+        Stations or classes that share the axes each have a colour, and their name in the legend.
 
         Parameters
         ----------
@@ -202,10 +223,19 @@ class Result(Tabled):
         x, y, half_width, x_label, y_label = self._curve(field)
         ax = plots.axes(ax)
         keywords = plots.style(self.method, self.variant) | self._marks()
-        plots.curve(ax, x, y, half_width, **keywords | normalize_kwargs(style, Line2D))
+        style = normalize_kwargs(style, Line2D)
+        if np.ndim(y) == 1:
+            plots.curve(ax, x, y, half_width, **keywords | style)
+        else:
+            names = [
+                each if isinstance(each, str) else f"{self._noun} {each}" for each in self.names
+            ]
+            plots.curves(ax, x, y, half_width, names, keywords, style)
         ax.set(xlabel=x_label, ylabel=y_label)
         if x.dtype.kind == "i":
             plots.whole_ticks(ax)
+        if x_label == self._noun and any(isinstance(each, str) for each in self.names):
+            ax.set_xticks(x, map(str, self.names))
         if ax.get_legend_handles_labels()[0]:
             ax.legend()
         return ax

@@ -9,6 +9,7 @@ import numpy as np
 from qlib import checks
 from qlib.errors import ModelError
 from qlib.results.base import Result, Tabled
+from qlib.results.steady import LineState
 from qlib.results.transients import Transient
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ def compare(*results: Result, reference: Result, fields: Sequence[str] | None = 
 
     Errors are in percent. For ``FlowTimes`` and ``LineState`` they are the mean of the absolute
     relative errors over customers or stations. For ``Transient`` they are the largest error over
-    time, divided by the reference's peak. Where the reference is 0, any other value is 100% off.
+    time, divided by the reference's peak, at the worst station or class. Where the reference is 0,
+    any other value is 100% off.
 
     Parameters
     ----------
@@ -113,6 +115,12 @@ def _check_alike(result: object, reference: object) -> None:
             f"A {type(result).__name__} cannot be compared with a {type(reference).__name__}: "
             "they answer different questions."
         )
+    some, others = (len(getattr(each, "names", ())) for each in (result, reference))
+    if some != others and not isinstance(result, LineState):
+        raise ModelError(
+            f"Results must cover the same stations or classes to be compared, but one has {some}, "
+            f"and the reference has {others}. To take one out, use result.of(0)."
+        )
     if index := getattr(result, "_index", None):
         ours, theirs = getattr(result, index), getattr(reference, index)
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
@@ -129,6 +137,6 @@ def _error(result: Result, reference: Result, name: str) -> float:
     ours, theirs = np.where(infinite, ours != theirs, ours), np.where(infinite, 0, theirs)
     gap = np.abs(ours - theirs)
     if isinstance(reference, Transient):
-        gap, theirs = gap.max(keepdims=True), theirs.max(keepdims=True)
+        gap, theirs = gap.max(axis=0, keepdims=True), theirs.max(axis=0, keepdims=True)
     relative = np.divide(gap, theirs, out=(gap > 1e-12).astype(float), where=theirs > 0)
-    return 100 * float(relative.mean())
+    return 100 * float(relative.max() if isinstance(reference, Transient) else relative.mean())

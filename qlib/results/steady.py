@@ -11,6 +11,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.results.answers import Counts
 from qlib.results.base import Result, later, levels_below_1, whole_numbers
+from qlib.results.places import column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SteadyState(Result):
-    """The long-run behaviour of one queue. By default, ``plot`` draws ``pmf``.
+    """The long-run behaviour of a queue. By default, ``plot`` draws ``pmf``.
+
+    For an ``OpenNetwork`` or a ``PriorityQueue``, each field is an array with an entry for each
+    station or class. A station's figures are those of one visit, and ``plot`` draws the means.
 
     Attributes
     ----------
@@ -34,6 +38,8 @@ class SteadyState(Result):
         Services completed per unit of time.
     utilization : float
         The share of time that a server is busy. It is 0 with unlimited servers.
+    p_empty : float
+        The share of time with nobody present.
     variance_number : float
         The variance of the number present. It is worked out at first use.
     iterations : int or None
@@ -51,15 +57,15 @@ class SteadyState(Result):
     array([0.5  , 0.25 , 0.125])
     """
 
-    mean_number: float
-    mean_queue: float
-    mean_wait: float
-    mean_flow_time: float
-    p_wait: float
-    p_loss: float
-    p_abandon: float
-    throughput: float
-    utilization: float
+    mean_number: Any
+    mean_queue: Any
+    mean_wait: Any
+    mean_flow_time: Any
+    p_wait: Any
+    p_loss: Any
+    p_abandon: Any
+    throughput: Any
+    utilization: Any
     #: From a list of counts, none negative and of any size, to their probabilities.
     _pmf: Callable[[Counts], Array]
     iterations: int | None = None
@@ -79,7 +85,17 @@ class SteadyState(Result):
 
     further: ClassVar = {"variance_number": "variance of number in system"}
 
+    _max_rows = 20
+
     variance_number = later("variance_number")
+
+    @property
+    def p_empty(self) -> Any:
+        return self.pmf(0)
+
+    def of(self, place: int | str) -> "SteadyState":
+        """The result for one station or class, by its number or its name."""
+        return column(self, place)
 
     def pmf(self, n: ArrayLike) -> Any:
         """The share of time with ``n`` customers present. ``n`` is a number or an array."""
@@ -88,7 +104,7 @@ class SteadyState(Result):
 
     def service_level(
         self, within: float, patient: bool = True, *, half_width: bool = False
-    ) -> float:
+    ) -> Any:
         """The share of arrivals who start service ``within``, as for ``Transient``."""
         within = checks.positive("within", within, zero=True)
         answer = self._answers.service_level
@@ -104,26 +120,36 @@ class SteadyState(Result):
         if hasattr(self._answers, name):
             return super()._field(name)
         # A method that has no better way to the variance sums over its pmf.
-        n = np.arange(int(2 * self.mean_number) + 64)
-        while (p := self.pmf(n))[-n.size // 4 :].sum() * n.size**2 > 1e-10 * self.mean_number:
+        most = np.max(self.mean_number)
+        n = np.arange(int(2 * most) + 64)
+        while (p := self.pmf(n))[..., -n.size // 4 :].sum() * n.size**2 > 1e-10 * most:
             checks.size(name, 2 * n.size, 5e7, "terms", "The queue is too near to a load of 1.")
             n = np.arange(2 * n.size)
-        return self._checked(name, p @ (n - p @ n) ** 2)
+        return self._checked(name, np.vecdot(p, (n - (p @ n)[..., None]) ** 2))
 
     def _curve(self, name: str | None) -> tuple[Any, Array, Any, str, str]:
         labels = self.measures | self.further
+        if self.names and name != "pmf":
+            name = checks.choice("field", name or "mean_number", ["pmf", *labels])
+            x, width = np.arange(len(self.names)), self.half_width.get(name)
+            return x, getattr(self, name), width, self._noun, labels[name]
         if checks.choice("field", name or "pmf", ["pmf", *labels]) != "pmf":
             value, label = getattr(self, str(name)), labels[str(name)]
             return np.array([self.label]), np.array([value]), None, "method", label
-        n = np.arange(int(8 * self.mean_number) + 50)
-        p = self.pmf(n)
-        first, last = np.searchsorted(np.cumsum(p), [1e-4, 0.999])
+        n = np.arange(int(8 * np.max(self.mean_number)) + 50)
+        p = self.pmf(n).T
+        first, last = np.searchsorted(np.cumsum(p.reshape(n.size, -1).mean(axis=1)), [1e-4, 0.999])
         shown = slice(first, last + 2)
         return n[shown], p[shown], None, "number in system", "probability"
+
+    def _marks(self) -> dict[str, Any]:
+        return {"marker": "o", "markersize": 4} if self.names else {}
 
     def _table(self) -> "pd.DataFrame":
         import pandas as pd
 
+        if self.names:
+            return self.to_frame().T if len(self.names) < 8 else self.to_frame()
         table = pd.DataFrame({"value": {name: getattr(self, name) for name in self.measures}})
         if self.half_width:
             table["half_width"] = [self.half_width.get(name, 0.0) for name in self.measures]

@@ -11,6 +11,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.errors import ModelError
 from qlib.results.base import Result, later, levels_below_1, whole_numbers
+from qlib.results.places import column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +89,10 @@ class FlowTimes(Result):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Transient(Result):
-    """The state of a queue at each of a list of times.
+    """The state of a model at each of a list of times.
+
+    With stations or classes, each field is an array of times by those, and each function puts them
+    on its second axis. For a class, ``p_all_busy`` and ``p_full`` are those of the whole station.
 
     Attributes
     ----------
@@ -103,7 +107,7 @@ class Transient(Result):
     p_full : array
         The chance that the queue is at its capacity.
     mean_queue, mean_busy : array
-        The mean number waiting, and in service.
+        The mean number waiting, and in service. One who is blocked counts as in service.
     mean_wait : array
         The mean wait of an endlessly patient customer who is admitted then. It is ``inf`` if the
         servers may leave for good first, and 0 if the queue is certain to be full.
@@ -111,7 +115,7 @@ class Transient(Result):
         The chance that a customer who arrives then gives up.
     arrived, served, abandoned, lost : array
         Expected counts from time 0. Those present at 0, and those who have arrived since, have
-        been served, have given up, were lost, or are still present.
+        been served, have given up, were lost, or are still present. A station counts visits.
 
     Notes
     -----
@@ -164,16 +168,20 @@ class Transient(Result):
     abandoned = later("abandoned")
     lost = later("lost")
 
+    def of(self, place: int | str) -> "Transient":
+        """The result for one station or class, by its number or its name."""
+        return column(self, place)
+
     def pmf(self, n: ArrayLike, *, half_width: bool = False) -> Array:
         """The chance that ``n`` are present: times by ``n``, or for one number a value a time."""
         counts = whole_numbers(n)
-        _check_table(self.time.size, "times", counts.size)
+        _check_table(self.mean_number.size, "times", counts.size)
         return self._at("pmf", self._answers.pmf, counts.ravel(), counts.shape, half_width)
 
     def quantile(self, p: ArrayLike, *, half_width: bool = False) -> Array:
         """The least number that is not exceeded with chance ``p``, below 1: times by ``p``."""
         levels = levels_below_1(p)
-        _check_table(self.time.size, "times", levels.size)
+        _check_table(self.mean_number.size, "times", levels.size)
         answer = self._answers.quantile
         return self._at("quantile", answer, levels.ravel(), levels.shape, half_width)
 
@@ -192,7 +200,7 @@ class Transient(Result):
     def wait_quantile(self, p: ArrayLike, *, half_width: bool = False) -> Array:
         """The wait that the customer of ``mean_wait`` keeps to with chance ``p``: times by p."""
         levels = levels_below_1(p)
-        _check_table(self.time.size, "times", levels.size)
+        _check_table(self.mean_number.size, "times", levels.size)
         answer = self._answers.wait_quantile
         return self._at("wait_quantile", answer, levels.ravel(), levels.shape, half_width)
 
@@ -212,8 +220,6 @@ class Transient(Result):
         within, patient
             As for ``service_level``. Without ``within`` that column is left out.
         """
-        import pandas as pd
-
         edges = checks.increasing("edges", edges)
         if edges.size < 2:
             raise ModelError("edges must hold the start of each interval, and the end of the last.")
@@ -222,11 +228,11 @@ class Transient(Result):
         within = None if within is None else checks.positive("within", within, zero=True)
         found = self._unchecked("by_interval", self._answers.by_interval, edges, within, patient)
         columns = {}
-        for name, column in found.items():
-            columns[name], width = self._checked(name, column)
+        for name, values in found.items():
+            columns[name], width = self._checked(name, values)
             if self.half_width:
                 columns[f"{name}_half_width"] = width
-        return pd.DataFrame(columns, index=pd.Index(edges[:-1], name="start"))
+        return self._frame(columns, edges[:-1], "start")
 
 
 def _check_table(rows: int, noun: str, columns: int) -> None:

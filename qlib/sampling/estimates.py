@@ -59,9 +59,10 @@ def ratio(top: Array, bottom: Array) -> tuple[Any, Any]:
 
     The average of each replication's own ratio would keep a bias however many there were.
     """
-    bottom = bottom.reshape(-1, *[1] * (top.ndim - 1))
-    value = top.sum(axis=0) / bottom.sum()
-    misses = (top - value * bottom) / bottom.mean()
+    bottom = bottom.reshape(bottom.shape + (1,) * (top.ndim - bottom.ndim))
+    total = np.where(bottom.any(axis=0), bottom.sum(axis=0), 1)  # of nothing, any share is 0
+    value = top.sum(axis=0) / total
+    misses = (top - value * bottom) / (total / len(top))
     width = half_width(misses.var(axis=0, ddof=1), len(top))
     return (value, width) if top.ndim > 1 else (float(value), float(width))
 

@@ -8,7 +8,7 @@ import numpy as np
 from qlib.checks import Array
 from qlib.distributions import PhaseType, Poisson, StateDependent, TimeVarying, Trace
 from qlib.errors import ModelError
-from qlib.models import Model, stations_of
+from qlib.models import Model, places_of
 from qlib.sampling.rates import Rates
 
 
@@ -18,7 +18,7 @@ def is_timed(law: Any) -> bool:
 
 
 def is_poisson(model: Any) -> bool:
-    """Whether the arrivals are a Poisson process of constant rate."""
+    """Whether the arrivals are one Poisson process of constant rate, and come singly."""
     gap = getattr(model, "gap", None)
     return isinstance(gap, PhaseType) and gap.phases == 1
 
@@ -36,7 +36,7 @@ def prepared(
     """``law`` itself, or its ``Rates`` if they change with time."""
     if not is_timed(law):
         return law
-    return Rates(law, typical(stations_of(model)[0].service) or 1.0, times, resolution)
+    return Rates(law, typical(places_of(model)[0].service) or 1.0, times, resolution)
 
 
 def expected_arrivals(gap: Any, horizon: float, present: int = 0) -> float:

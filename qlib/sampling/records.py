@@ -10,7 +10,7 @@ from qlib.sampling.streams import Batch
 
 
 class Looks(NamedTuple):
-    """A queue as it is found at each of a list of times: times by replications."""
+    """A model as it is found: a row for each time and place, and a column for each replication."""
 
     number: Array
     #: When an endlessly patient newcomer would start. It may be ``inf`` if that is late, or if
@@ -30,13 +30,15 @@ class Arrivals(NamedTuple):
     wait: Array
     admitted: Any
     gave_up: Any
+    place: Any
 
 
 class Stretch(NamedTuple):
-    """What a stretch of one long run adds up to. The arrays are by station."""
+    """What a stretch of one long run adds up to. The arrays are by place."""
 
     time: Any
-    #: At station 0. Poisson arrivals are paused while it is full, so then none counts as lost.
+    #: By place where routes are random or there are classes. Otherwise they are one number, those
+    #: who come being counted at station 0, where Poisson arrivals pause and are never lost.
     admitted: Any
     lost: Any
     waited: Any
@@ -64,13 +66,17 @@ class Visits(NamedTuple):
     service: Array
     departure: Array
     abandoned: Any
+    #: Where rows are not enough: for each entry, who made it, its class, and whether it gave up.
+    customer: Any = None
+    klass: Any = None
+    gave_up: Any = None
 
 
 class Simulator(Protocol):
     """A model, made ready once for all the batches of a question."""
 
-    #: The law of the gaps, or its ``Rates``.
-    gap: Any
+    def visits(self, end: float, initial: Any) -> Any:
+        """About how many come to each place up to ``end``, with the ``initial`` customers."""
 
     def flows(
         self, customers: int, initial: int, batch: Batch, waits: bool = False
@@ -82,15 +88,15 @@ class Simulator(Protocol):
         """
 
     def looks(
-        self, times: Array, initial: int, within: float, batch: Batch, counted: bool = False
+        self, times: Array, initial: Any, within: float, batch: Batch, counted: bool = False
     ) -> Looks:
         """The queue at ``times``. A newcomer is followed for ``within`` at least."""
 
-    def arrivals(self, end: float, initial: int, within: float, batch: Batch) -> Iterator[Arrivals]:
-        """Those who come to a queue up to ``end``, each followed for ``within`` at least."""
+    def arrivals(self, end: float, initial: Any, within: float, batch: Batch) -> Iterator[Arrivals]:
+        """Those who come to any place up to ``end``, each followed for ``within`` at least."""
 
     def stretches(self, lengths: Sequence[int], law: bool, batch: Batch) -> Iterator[Stretch]:
-        """One replication, cut into stretches of about so many admissions to station 0.
+        """One replication, cut into stretches of about so many admissions (if closed, to station 0).
 
         ``law`` says whether ``time_with`` is needed.
         """

@@ -40,9 +40,10 @@ def on_duty(shifts: Array, time: float) -> tuple[int, float]:
     return int(shifts[1, following - 1]), max(origin + starts[following], time * TIE * TIE)
 
 
-def never_served(shifts: Array) -> ModelError:
+def never_served(shifts: Array, where: str = "") -> ModelError:
     """The error for a customer who still waits when the last shift has ended."""
     return ModelError(
-        f"servers is 0 for good from time {shifts[0, -2]:g}, so a customer who waits then never "
-        "leaves. Keep a server on duty, give the customers a patience, or ask for transient."
+        f"servers is 0 for good{where} from time {shifts[0, -2]:g}, so a customer who waits then "
+        "never leaves. Keep a server on duty, give the customers a patience, or ask for "
+        "transient."
     )

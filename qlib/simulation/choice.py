@@ -14,20 +14,21 @@ from qlib.models import Line, Model, Queue, stations_of
 from qlib.recursions.simulator import Recursion, is_recursive
 from qlib.sampling.laws import is_poisson, is_timed
 from qlib.sampling.records import Simulator
-from qlib.stability import top_rate
+from qlib.traffic import top_rate
 
 #: About how many customers a batch holds, over all its replications.
 BATCH = 400_000
 
 
 def simulator_for(
-    model: Any, times: Array | None = None, resolution: float | None = None
+    model: Any, times: Array | None = None, resolution: float | None = None, looks: bool = False
 ) -> Simulator:
     """The recursions if they can follow ``model``, and otherwise the event loop.
 
     A rate that changes is read up to the last of ``times``, or else as far as the runs go.
+    A line's recursion cannot be asked for ``looks``.
     """
-    if is_recursive(model):
+    if is_recursive(model) and not (looks and isinstance(model, Line)):
         return Recursion(model, times, resolution)
     return EventLoop(design_of(model, times, resolution))
 

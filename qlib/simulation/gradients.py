@@ -145,11 +145,13 @@ def _check(model: Queue | Line, customers: int) -> None:
     """Refuse a model whose paths jump as a mean service time changes."""
     check_model(model)
     instead = "Take the difference of two simulations that share a seed."
-    changing = {"patience", "time", "schedule", "state"} & set(features(model))
-    if not isinstance(model, Queue | Line) or (isinstance(model, Queue) and changing):
+    changing = {"patience", "time", "schedule", "state", "batch"} & set(features(model))
+    if isinstance(model, Line):
+        changing -= {"time"}
+    if not isinstance(model, Queue | Line) or changing:
         raise UnsupportedError(
-            "gradient handles an open Queue or Line without patience, a schedule of servers or "
-            f"changing services, and not {model!r}. {instead}"
+            "gradient handles an open Queue or Line without patience, groups, a schedule of servers "
+            f"or changing services, and not {model!r}. {instead}"
         )
     stations = stations_of(model)
     if stations[0].capacity < customers and not is_poisson(model):

@@ -8,7 +8,7 @@ import numpy as np
 from qlib.checks import Array
 from qlib.errors import warn_approximation
 from qlib.features import is_varied
-from qlib.models import Line, Model, Queue, stations_of
+from qlib.models import Line, Lined, Model, Queue, places_of, stations_of
 from qlib.sampling.estimates import ratio
 from qlib.sampling.laws import is_poisson, typical
 from qlib.sampling.records import Stretch
@@ -35,12 +35,13 @@ def estimates(model: Model, total: Stretch) -> tuple[dict[str, Any], dict[str, A
         total = total._replace(lost=total.full[:, 0] / model.gap.mean())
     if (sources := np.isinf(getattr(model, "population", 0))).any():
         total = total._replace(full=total.full * ~sources)
-    fields = _of_queue(model, total) if isinstance(model, Queue) else _of_line(model, total)
-    customers = total.admitted.sum()
+    fields = (_of_line if isinstance(model, Lined) else _of_queues)(model, total)
+    customers = total.admitted.sum(axis=0).max()
     factor = widening(list(influences(model)), customers, "the means")
     # What befalls none of n independent trials may still have the chance 3 / n. Rare events come
     # in clusters, so a trial is as long as the queue's memory.
-    unseen = min(3 * (1 + relaxation(model)) / customers, 1.0) * is_varied(model)
+    trials = np.minimum(total.admitted.sum(axis=0), customers / (1 + relaxation(model)))
+    unseen = 3 / np.maximum(trials, 3) * (trials > 0) * is_varied(model)
     values: dict[str, Any] = {}
     widths: dict[str, Any] = {}
     for name, (top, bottom, at_most) in fields.items():
@@ -49,11 +50,14 @@ def estimates(model: Model, total: Stretch) -> tuple[dict[str, Any], dict[str, A
         rare = 2 * seen < len(top)
         width = np.maximum(factor * _skewed(value, width), unseen * at_most * rare)
         values[name], widths[name] = value, width if width.ndim else float(width)
-        if name in ("p_wait", "p_loss", "p_abandon") and 0 < seen <= min(SELDOM, len(top) / 5):
+        seldom = (seen > 0) & (seen <= min(SELDOM, len(top) / 5))
+        for i in np.flatnonzero(seldom & (name in ("p_wait", "p_loss", "p_abandon"))):
+            where = f" for {places_of(model)[i].label}" * seldom.ndim
             warn_approximation(
-                f"{name} is too rare for this run, which met it in only {seen} of {len(top)} "
-                f"stretches. All that it shows is a value below {value + width:.1g}. Ask for more "
-                "customers, or use a method that is not random."
+                f"{name}{where} is too rare for this run, which met it in only {seen.flat[i]} of "
+                f"{len(top)} stretches. All that it shows is a value below "
+                f"{np.ravel(value + width)[i]:.1g}. Ask for more customers, or use a method that "
+                "is not random."
             )
     if sources.any():
         values["mean_number"][sources] = values["mean_flow_time"] = math.inf
@@ -77,21 +81,27 @@ def _skewed(value: Any, width: Any) -> Any:
     return lean + np.hypot(width, lean)
 
 
-def _of_queue(queue: Queue, total: Stretch) -> dict[str, Ratio]:
-    present, waiting = total.present[:, 0], total.waiting[:, 0]
+def _of_queues(model: Model, total: Stretch) -> dict[str, Ratio]:
+    """The measures of a queue, or of each of several places."""
+    pick: Any = 0 if isinstance(model, Queue) else slice(None)
+    facts = [
+        (p.servers, p.capacity, typical(p.service), bool(p.patience)) for p in places_of(model)
+    ]
+    servers, capacity, service, impatient = np.array(facts)[pick].T
+    present, waiting = total.present[:, pick], total.waiting[:, pick]
     offered = total.admitted + total.lost
-    can_wait = queue.servers < queue.capacity
-    wait = can_wait * typical(queue.service)
+    can_wait = servers < capacity
+    wait = can_wait * service
     return {
         "mean_number": Ratio(present, total.time),
-        "mean_queue": Ratio(waiting, total.time, wait * total.admitted.sum() / total.time.sum()),
+        "mean_queue": Ratio(waiting, total.time, wait * total.admitted.sum(0) / total.time.sum()),
         "mean_wait": Ratio(waiting, total.admitted, wait),
         "mean_flow_time": Ratio(present, total.admitted),
         "p_wait": Ratio(total.waited, offered, can_wait),
-        "p_loss": Ratio(total.lost, offered, queue.capacity < math.inf),
-        "p_abandon": Ratio(total.abandoned, offered, can_wait and bool(queue.patience)),
+        "p_loss": Ratio(total.lost, offered, capacity < math.inf),
+        "p_abandon": Ratio(total.abandoned, offered, can_wait * impatient),
         "throughput": Ratio(total.admitted - total.abandoned, total.time),
-        "utilization": Ratio((present - waiting) / queue.servers, total.time),
+        "utilization": Ratio((present - waiting) / servers, total.time),
     }
 
 
@@ -105,7 +115,7 @@ def _of_line(model: Model, total: Stretch) -> dict[str, Ratio]:
         "p_empty": Ratio(total.time_with[:, :, 0], total.time, isinstance(model, Line)),
         "p_full": Ratio(total.full, total.time, can_fill),
         "p_blocked": Ratio(total.blocked / servers, total.time, can_block),
-        "throughput": Ratio(total.admitted, total.time),
+        "throughput": Ratio(total.admitted - total.abandoned, total.time),
         "p_loss": Ratio(total.lost, total.admitted + total.lost, can_fill[0]),
         "mean_flow_time": Ratio(total.present.sum(axis=1), total.admitted),
     }

@@ -9,13 +9,14 @@ from qlib.errors import ModelError
 from qlib.events.design import design_of
 from qlib.events.run import MAX_BYTES
 from qlib.events.simulator import EventLoop
-from qlib.models import ClosedLine, Model, Network, Queue, check_model, stations_of
-from qlib.sampling.laws import check_trace, expected_arrivals
+from qlib.models import ClosedLine, Model, Network, OpenNetwork, Queue, check_model, stations_of
+from qlib.sampling.laws import check_trace
 from qlib.sampling.records import Visits
 from qlib.sampling.streams import Batch
 from qlib.simulation.choice import simulator_for
 from qlib.simulation.path_result import SamplePath
 from qlib.simulation.settling import check_time_passes
+from qlib.traffic import traffic_rates
 
 
 def sample_path(
@@ -30,10 +31,11 @@ def sample_path(
     Parameters
     ----------
     model
-        A ``Queue``, ``Line``, ``ClosedLine`` or ``Network``. It may be overloaded. A ``Trace`` of
-        services is used in order of starting, so a lost customer uses none of it.
+        Any model. It may be overloaded. A ``Trace`` of services is used in order of starting, so a
+        lost customer uses none of it. One of patience is used in order of admission.
     customers
-        How many arrivals are offered. In a closed model: how many visits to each station are kept.
+        How many customers are offered from outside, the last group being cut short. In a closed
+        model: how many visits to each station are kept.
     seed
         Fixes the path. Two models run with one seed share their random numbers.
     horizon
@@ -57,6 +59,9 @@ def sample_path(
     if horizon is None:
         offered = _checked_size(model, checks.whole("customers", customers))
         check_trace("gaps", getattr(model, "gap", None), offered)
+        if isinstance(model, OpenNetwork):
+            visits_each = traffic_rates(np.ones(len(model.stations)), model.chances[0]).mean()
+            _checked_size(model, offered * visits_each / len(model.stations))
         # A line's recursion pauses the arrivals that would be lost, and a path must show those.
         lone = isinstance(model, Queue)
         visits = (simulator_for(model) if lone else EventLoop(design_of(model))).path(
@@ -68,9 +73,9 @@ def sample_path(
     else:
         horizon = checks.positive("horizon", horizon, zero=True)
         loop = EventLoop(design_of(model, np.array([horizon])))
-        _checked_size(model, expected_arrivals(loop.gap, horizon))
+        _checked_size(model, loop.visits(horizon, 0).sum() / len(stations_of(model)))
         visits, offered = loop.path_until(horizon, batch)
-    lost = int(offered) - len(visits.arrival)
+    lost = int(offered) - len(visits.abandoned)
     return SamplePath(**visits._asdict(), lost=lost, seed=batch.seed, model=model)
 
 
@@ -86,7 +91,7 @@ def _closed_until(model: Model, horizon: float, batch: Batch) -> Visits:
 def _checked_size(model: Model, customers: Any) -> Any:
     checks.size(
         f"Keeping the times of {customers:,.0f} customers",
-        116 * customers * len(stations_of(model)) / 1e9,
+        164 * customers * len(stations_of(model)) / 1e9,
         MAX_BYTES / 1e9,
         "GB",
         "Ask for fewer, or for steady_state with method='simulation', which keeps no record.",

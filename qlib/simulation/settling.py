@@ -14,16 +14,32 @@ import numpy as np
 import scipy
 
 from qlib.checks import Array
-from qlib.distributions import Distribution, Poisson, StateDependent
+from qlib.distributions import Distribution, Poisson, StateDependent, fit_moments
 from qlib.errors import ModelError, UnstableError
 from qlib.events.design import cycles_of, design_of
 from qlib.events.routing import in_turn, reachable
 from qlib.features import features
-from qlib.models import ClosedLine, Line, Model, Network, Queue, Station, stations_of
+from qlib.models import (
+    ClosedLine,
+    Line,
+    Model,
+    Network,
+    OpenNetwork,
+    Place,
+    PriorityQueue,
+    Queue,
+    Station,
+    chances_of,
+    customer_rate,
+    group_size,
+    places_of,
+    stations_of,
+)
 from qlib.sampling.estimates import ratio
 from qlib.sampling.streams import Batch
 from qlib.simulation.choice import simulator_for
-from qlib.stability import check_load, check_stable, level_rates, top_rate
+from qlib.stability import check_load, check_stable, level_rates
+from qlib.traffic import can_lose, fluid_rates, outside_rates, top_rate
 
 #: The most services that a pilot run may spend on telling a load from 1.
 PILOT_SERVICES = 3e7
@@ -38,18 +54,22 @@ _UNVISITED = (
 
 @lru_cache(maxsize=64)
 def relaxation(model: Model) -> float:
-    """About how many admissions to station 0 shrink the effect of the start by a factor of e.
+    """About how many admissions (if closed, to station 0) shrink the start's effect by a factor e.
 
     A model with no steady state raises ``UnstableError``.
     """
     if isinstance(model, ClosedLine | Network):
         return _closed(model)
     check_stable(model)
+    if isinstance(model, OpenNetwork | PriorityQueue) or (
+        isinstance(model, Line) and "patience" in features(model)
+    ):
+        return _place_by_place(model)
     if isinstance(model, Queue) and {"patience", "state"} & set(features(model)):
         return _level_by_level(model)
     stations, blocking = stations_of(model), getattr(model, "blocking", "manufacturing")
     heads = [i for i, each in enumerate(stations) if i == 0 or each.capacity == math.inf]
-    rate, error, total = 1 / model.gap.mean(), 0.0, 0.0
+    rate, error, total = customer_rate(model.gap), 0.0, 0.0
     for head, end in zip(heads, [*heads[1:], len(stations)], strict=True):
         stage = stations[head:end]
         variance = max(map(_scv, [model.gap, *(s.service for s in stations[:head])]))
@@ -64,6 +84,39 @@ def relaxation(model: Model) -> float:
             total += _forgetting(1 - load, variance, math.inf) * min(1.0, 4 * load)
         total += rate * sum(_lingering(each.service) for each in stage)
     return total
+
+
+def _place_by_place(model: Line | OpenNetwork | PriorityQueue) -> float:
+    """The slowest station as a queue on its own, and the time to fill them all."""
+    places, rates, routing = places_of(model), fluid_rates(model), chances_of(model)[0]
+    entering = outside_rates(model).sum()
+    doubtful = any(map(can_lose, places)) and any(each.capacity == math.inf for each in places)
+    bursts = max(1.0, *(_scv(each.arrival) for each in places if each.arrival))
+    returns = np.linalg.inv(np.eye(len(routing)) - routing).diagonal()
+    if isinstance(model, PriorityQueue):
+        places, rates, returns = [_pooled(places, rates)], np.array([entering]), np.ones(1)
+    slowest = filling = 0.0
+    for place, rate, visits in zip(places, rates, returns, strict=True):
+        if doubtful and not can_lose(place):  # losses elsewhere may lighten it
+            rate = min(rate, 0.97 * top_rate(place))
+        if rate > 1e-9 * entering:
+            settles = bursts * relaxation(place.alone(Poisson(rate)))
+            each = entering / min(rate, top_rate(place))
+            slowest = max(slowest, settles * visits * each)
+            filling += math.sqrt(settles) * entering / rate * min(1, rate / entering)
+    if doubtful:
+        _check_by_pilot(model, slowest + filling)
+    return slowest + filling
+
+
+def _pooled(classes: list[Place], rates: Array) -> Place:
+    """One class that brings the same work as all of them, and is as patient as any."""
+    means = np.array([each.service.mean() for each in classes])
+    squares = means**2 * [1 + _scv(each.service) for each in classes]
+    mean, square = (np.average(each, weights=rates) for each in (means, squares))
+    service = fit_moments(mean, max(square / mean**2 - 1, 1)) if mean else classes[0].service
+    patient = max(classes, key=lambda each: each.patience.mean() if each.patience else math.inf)
+    return patient._replace(service=service)
 
 
 def _forgetting(drift: float, variance: float, span: float) -> float:
@@ -136,8 +189,7 @@ def check_time_passes(model: ClosedLine | Network) -> None:
 
 def _shares(model: ClosedLine | Network, order: list[int]) -> Array:
     """Among these stations, the share of each column's departures that go to each row."""
-    routing = cycles_of(model)
-    return np.array([[routing[i].count(j) / len(routing[i]) for i in order] for j in order])
+    return chances_of(model)[0][np.ix_(order, order)].T
 
 
 def _supplied(model: ClosedLine | Network) -> float:
@@ -174,16 +226,23 @@ def _supplied(model: ClosedLine | Network) -> float:
     return total
 
 
-def _check_by_pilot(model: ClosedLine | Network, settles: float) -> None:
-    """Blocking both throttles the sources and slows the rest, so only a run can tell the loads."""
-    stretch = int(np.clip(5 * settles, 20_000, PILOT_SERVICES / len(model.stations) / 20))
-    parts = simulator_for(model).stretches([stretch] * 20, False, Batch(0))
-    numbers = np.array([part.present / part.time for part in parts])
-    if (growing := (np.diff(numbers[::2], axis=0) > 1).all(axis=0)).any():
-        raise UnstableError(
-            f"The network has no steady state: in a pilot run the queue at station "
-            f"{growing.argmax()} only grew. Limit its capacity, or ask for sample_path."
-        )
+def _check_by_pilot(model: Model, settles: float) -> None:
+    """Where blocking, losses or retries set the loads, only a run can tell them."""
+    places = places_of(model)
+    stretch = int(np.clip(5 * settles, 20_000, PILOT_SERVICES / len(places) / 20))
+    # Those who retry for ever make each admission dearer than the last, so it starts small.
+    for length in (min(stretch, 300), stretch):
+        parts = simulator_for(model).stretches([length] * 20, False, Batch(0))
+        numbers = np.array([part.present / (part.time or 1.0) for part in parts])
+        growing = (np.diff(numbers[::2], axis=0) > 1).all(axis=0)
+        if length < stretch:
+            growing &= numbers[-1] > max(length, settles)
+        if growing.any():
+            raise UnstableError(
+                "The model has no steady state: in a pilot run the number at "
+                f"{places[(growing * numbers[-1]).argmax()].label} only grew. Limit its capacity, "
+                "or ask for sample_path or transient."
+            )
 
 
 def _closed(model: ClosedLine | Network) -> float:
@@ -263,6 +322,9 @@ def _throughput(line: Line, rival: float, warmup: float) -> tuple[float, float]:
 
 
 def _scv(law: Distribution) -> float:
+    """For arrivals in groups, that of single arrivals whose counts vary as much."""
+    if batch := getattr(law, "batch", None):
+        return np.arange(1, len(batch) + 1) ** 2 @ batch / group_size(law)
     try:
         return law.scv()
     except ModelError:  # an infinite variance, which finite capacity can bear

@@ -14,7 +14,7 @@ from qlib.features import features, servers_at
 from qlib.markov.cycles import period_of
 from qlib.markov.starts import NoServers, delayed, frozen, repeated
 from qlib.markov.tracks import RateCurve, is_function, mean_rate
-from qlib.models import Queue, Settled
+from qlib.models import Queue, Settled, customer_rate
 from qlib.sampling.estimates import half_width
 from qlib.sampling.laws import typical
 from qlib.sampling.streams import Batch
@@ -130,14 +130,14 @@ def _averaged(queue: Queue, period: float) -> Queue | None:
     whole = max(round(on_duty), 1)
     if not isinstance(service, StateDependent):
         if not isinstance(arrival, StateDependent) and service.mean():
-            on_duty = _with_overtime(queue, period, 1 / arrival.mean(), service, on_duty)
+            on_duty = _with_overtime(queue, period, customer_rate(arrival), service, on_duty)
         service = service.scaled(whole / on_duty)
     return replace(queue, arrival=arrival, service=service, servers=whole)
 
 
 def _at_rate(law: Any, rate: Any) -> Distribution:
     if isinstance(law, Poisson):
-        return Poisson(rate)
+        return Poisson(rate, law.batch)
     return law.at(0.0).scaled(1 / (rate * law.at(0.0).mean()))
 
 

@@ -10,7 +10,17 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.errors import ModelError
-from qlib.models import Model, Queue, stations_of
+from qlib.models import (
+    Lined,
+    Model,
+    Network,
+    OpenNetwork,
+    PriorityQueue,
+    Queue,
+    labels,
+    places_of,
+    stations_of,
+)
 from qlib.results import LineState, SteadyState
 from qlib.sampling.records import Stretch, added
 from qlib.sampling.replications import Replications
@@ -18,6 +28,7 @@ from qlib.simulation.choice import offered_per_admission, simulator_for
 from qlib.simulation.long_run import estimates
 from qlib.simulation.settling import relaxation
 from qlib.simulation.steady_reruns import SteadyReruns, replicate
+from qlib.traffic import fluid_rates, outside_rates, top_rate
 
 #: The warm-up and the default run, in relaxation times.
 WARMUP, RUN = 5, 100
@@ -44,12 +55,12 @@ def steady_state(
     Parameters
     ----------
     model
-        A ``Queue``, ``Line``, ``ClosedLine`` or ``Network``.
+        Any model whose rates and servers do not change.
     replications
         By default 20. A single one is cut into 20 stretches to get half-widths.
     customers
-        How many admissions to station 0 each replication measures. By default 100,000, or more
-        if the model is slow to settle, within a budget of 200 million services in all.
+        How many admissions each replication measures: in a closed model, to station 0. By default
+        100,000, or more if the model is slow to settle, within 200 million services in all.
     warmup
         How many each replication lets pass first. By default, enough to forget the
         empty start, by an estimate from the load and the variability.
@@ -78,20 +89,26 @@ def steady_state(
     values, widths = estimates(model, total)
     runs.endless = np.isinf(values["mean_number"])
     runs.plan = replace(plan, executor=None)  # the result outlives any executor
-    return (SteadyState if isinstance(model, Queue) else LineState)(
+    return (LineState if isinstance(model, Lined) else SteadyState)(
         method="simulation",
         seed=plan.seed,
         half_width=widths,
         details={"replications": plan.count, "customers": customers, "warmup": warmup},
         _pmf=runs.queue_pmf if isinstance(model, Queue) else runs.pmf,
-        _answers=SteadyReruns(model, lengths, runs.plan, total.time.sum() / total.admitted.sum()),
+        _answers=SteadyReruns(
+            model, lengths, runs.plan, total.time.sum() / (customers * plan.count)
+        ),
         _infinite=tuple(name for name in values if np.isinf(values[name]).any()),
-        **values,
+        **values | labels(model),
     )
 
 
 def _cost(model: Model) -> float:
     """The services, and the gaps of those who are lost, for each admission."""
+    if isinstance(model, OpenNetwork | PriorityQueue):
+        rates = fluid_rates(model)
+        served = np.minimum(rates, [*map(top_rate, places_of(model))]).sum()
+        return rates.sum() / min(outside_rates(model).sum(), served)
     return len(stations_of(model)) + offered_per_admission(model) - 1
 
 
@@ -106,7 +123,7 @@ def _lengths(model: Model, count: int, warmup: Any, customers: Any) -> tuple[int
         customers = int(min(max(RUN * settles, 100_000), max(most, 1000)))
         customers *= STRETCHES if count == 1 else 1
     if warmup is None:
-        instead = ", or try method='exact'" if hasattr(model, "gap") else ""
+        instead = ", or try method='exact'" * (not isinstance(model, Network))
         checks.size(
             "Forgetting the empty start",
             WARMUP * settles * cost * min(count, 20),

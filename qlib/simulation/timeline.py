@@ -1,4 +1,4 @@
-"""``transient`` by simulation: look at many independent runs of a queue at the same times."""
+"""``transient`` by simulation: look at many independent runs of a model at the same times."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,15 +11,14 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import Schedule
 from qlib.markov.tracks import reading
-from qlib.models import Initial, Queue
+from qlib.models import ClosedLine, Initial, Model, Network, labels, stations_of
 from qlib.results import Transient
 from qlib.sampling.estimates import Moments, share_half_width
-from qlib.sampling.laws import expected_arrivals
-from qlib.sampling.records import Simulator
 from qlib.sampling.replications import Replications
 from qlib.sampling.streams import Batch
 from qlib.simulation.days import Days
 from qlib.simulation.reruns import Reruns
+from qlib.simulation.settling import check_time_passes
 
 #: By default: the most replications and the fewest, and the arrivals and looks to spend on them.
 MOST, FEWEST, BUDGET = 10_000, 200, 3e7
@@ -28,9 +27,9 @@ BATCH, LONGEST = 500_000, 1e10
 
 
 def transient(
-    queue: Queue,
+    queue: Model,
     times: Array,
-    initial: Initial,
+    initial: Initial | tuple[int, ...],
     *,
     seed: checks.Seed = None,
     replications: int | None = None,
@@ -46,7 +45,7 @@ def transient(
     Parameters
     ----------
     queue, times, initial
-        As for ``qlib.transient``.
+        As for ``qlib.transient``. The ``queue`` may be any model.
     replications
         By default 10,000, or as few as 200 if each is long.
     resolution
@@ -62,18 +61,21 @@ def transient(
     """
     if resolution is not None:
         resolution = checks.positive("resolution", resolution)
+    if isinstance(queue, ClosedLine | Network):
+        check_time_passes(queue)
     days = Days(queue, times, initial, resolution)
-    work = _work(days.run, days.simulator, days.looks, days.present)
+    work = _work(days)
     if replications is None:
         replications = int(np.clip(BUDGET / work, FEWEST, MOST))
     plan = Replications.checked(seed, replications, workers, executor, False, progress)
     remedy = "Ask for fewer replications, end sooner, or start with fewer."
-    plan.check_work(work, remedy, days.present)
+    plan.check_work(work, remedy, sum(n for n in np.ravel(days.present) if n < math.inf))
     size = int(np.clip(BATCH / work, 1, 2_000))
     found = plan.total(partial(_found, days), size)
     values, widths = _estimates(days, found, plan.count)
     later = replace(plan, executor=None)  # the result outlives any executor, and may be pickled
-    details = {"replications": plan.count} | ({"warmup": days.delay} if days.delay else {})
+    details: dict[str, Any] = {"replications": plan.count, "events": round(work)}
+    details |= {"warmup": days.delay} if days.delay else {}
     return Transient(
         method="simulation",
         seed=plan.seed,
@@ -81,16 +83,18 @@ def transient(
         half_width=widths,
         details=details | reading(queue, times, resolution),
         _answers=Reruns(days, later, size, {(0.0, True): found.hits[-1] / plan.count}),
-        **values,
+        _infinite=("mean_number", "mean_queue", "quantile") * isinstance(queue, Network),
+        **values | labels(queue),
     )
 
 
-def _work(queue: Queue, simulator: Simulator, times: Array, initial: int) -> float:
-    """About how many customers, shifts and looks there are in one replication."""
-    horizon = float(times[-1])
-    count = initial + expected_arrivals(simulator.gap, horizon, initial)
-    if isinstance(queue.servers, Schedule) and queue.servers.period:
-        count += queue.servers.starts.size * horizon / queue.servers.period
+def _work(days: Days) -> float:
+    """About how many visits, shifts and looks there are in one replication."""
+    horizon = float(days.looks[-1])
+    count = np.sum(days.simulator.visits(horizon, days.present))
+    for rota in (each.servers for each in stations_of(days.run)):
+        if isinstance(rota, Schedule) and rota.period:
+            count += rota.starts.size * horizon / rota.period
     checks.size(
         f"One replication up to time {horizon:g}",
         count,
@@ -98,7 +102,7 @@ def _work(queue: Queue, simulator: Simulator, times: Array, initial: int) -> flo
         "arrivals and changes of shift",
         "That is too many to simulate. End sooner, or ask for steady_state.",
     )
-    return count + times.size
+    return count + days.looks.size * len(days.places)
 
 
 @dataclass
@@ -116,16 +120,14 @@ class _Found:
 
 
 def _found(days: Days, batch: Batch) -> _Found:
-    number, waits = days.found(0.0, batch)
-    full = number == days.queue.capacity
-    events = [number == 0, waits > 0, full, (waits == 0) & ~full]
+    number, waits, full, all_busy = days.found(0.0, batch)
+    events = [number == 0, all_busy, full, (waits == 0) & ~full]
     hits = [each.sum(axis=1) for each in events]
     return _Found(Moments.of([np.ascontiguousarray(number)]), np.array(hits))
 
 
 def _estimates(days: Days, found: _Found, n: int) -> tuple[Any, Any]:
     """Each field, and its 95% half-width, which is 0 only where the answer is certain."""
-    queue = days.queue
     mean, variance, spreads = found.number.estimates()
     # If no replication differed, up to three in n still may, and by a customer at least.
     unseen = 3 / n * (variance < 3 / n)
@@ -136,10 +138,14 @@ def _estimates(days: Days, found: _Found, n: int) -> tuple[Any, Any]:
     }
     possible = {
         "p_empty": True,
-        "p_all_busy": queue.servers != math.inf,
-        "p_full": queue.capacity < math.inf,
+        "p_all_busy": days.each(lambda place: place.servers != math.inf),
+        "p_full": days.each(lambda place: place.capacity < math.inf),
     }
     for (name, can), hits in zip(possible.items(), found.hits, strict=False):
         values[name] = hits / n
         widths[name] = can * share_half_width(hits / n, n)
-    return values, {name: width * days.uncertain for name, width in widths.items()}
+    endless = dict.fromkeys(values, 0.0) | {"mean_number": math.inf, "p_all_busy": 1.0}
+    return (
+        {name: days.shaped(value, endless[name]) for name, value in values.items()},
+        {name: days.shaped(width * days.uncertain, 0.0) for name, width in widths.items()},
+    )

@@ -1,0 +1,51 @@
+"""How the stations of a network feed one another, as the approximations see it: at mean rates."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qlib.checks import Array
+from qlib.markov import ode
+from qlib.models import Model, chances_of, places_of
+
+
+class Feeding:
+    """The traffic equations of ``model`` at one moment.
+
+    One who goes straight back to the same station changes no number, so that is not counted as
+    leaving it: of its services only the share ``leaving`` do, and they go ``onward``.
+    """
+
+    def __init__(self, model: Model) -> None:
+        routing, self.retry = chances_of(model)
+        self.leaving = 1 - routing.diagonal()
+        self.onward = (routing - np.diag(routing.diagonal())) / self.leaving[:, None]
+        self.linked = bool(self.onward.any() or self.retry.any())
+        can_fill = [each.capacity < math.inf for each in places_of(model)]
+        self._overflows = self.retry[can_fill].any()
+        onward, retry = self.onward.T, self.retry.T
+        self._into: Any = onward, retry
+        if len(routing) > 50:
+            self._into = sparse.csr_array(onward), sparse.csr_array(retry)
+
+    def inflows(
+        self, outside: Any, served: Any, gave_up: Any, lost: Callable[[Array], Any]
+    ) -> Array:
+        """The rate into each station. ``lost`` gives, from those rates, how fast each turns away."""
+        onward, retry = self._into
+        rates = sure = outside + onward @ served + retry @ gave_up
+        for _ in range(1000 * self._overflows):
+            before, rates = rates, sure + retry @ lost(rates)
+            if np.abs(rates - before).max() <= 1e-13 * rates.max():
+                break
+        return rates
+
+
+def rates_of(span: ode.Span, time: float) -> list[float]:
+    """The rate of each exponential law of ``span``, or 0 for one that is left out."""
+    known = {id(part): part for part in span.parts if part is not None}
+    rates = {key: max(float(part(time)[1]), 0.0) for key, part in known.items()}
+    return [rates.get(id(part), 0.0) for part in span.parts]
