@@ -256,7 +256,7 @@ class Question:
         return _LaterPmf(Question(self.name, self.model, (), 0, options), method)
 
     def _row(self, method: str) -> Method | None:
-        """The first row of ``method`` that handles the model, or else the one that comes nearest."""
+        """The first row of ``method`` that handles the model, or else the nearest."""
         rows = [each for each in METHODS if (each.question, each.name) == (self.name, method)]
         rows = [each for each in rows if isinstance(self.model, each.model)]
         if len(rows) < 2:

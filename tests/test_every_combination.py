@@ -16,6 +16,7 @@ from scipy import stats
 import qlib as q
 from qlib.features import features
 from qlib.methods import METHODS
+from qlib.models import places_of
 
 #: The relative error allowed in every field, beyond the half-widths.
 ACCURACY = {
@@ -29,7 +30,7 @@ ACCURACY = {
 STATED = {
     "flow_times": {"auto": 0.01, "closure": 0.03},
     "transient": {"auto": 0.02, "surrogate": 0.001, "reduced": 0.05}
-    | dict.fromkeys(["stationary", "offered_load", "fluid", "gaussian"], 0.1),
+    | dict.fromkeys(["stationary", "offered_load", "fluid", "gaussian", "decomposition"], 0.1),
     "steady_state": {"auto": 0.02, "reduced": 0.1, "windows": 0.1, "decomposition": 0.1},
 }
 MAIN = {"flow_times": "mean", "transient": "mean_number", "steady_state": "mean_number"}
@@ -119,6 +120,22 @@ def loops(draw):
     return q.Network(parts, [range(1, len(parts))] + [[0]] * (len(parts) - 1), population), unit
 
 
+@st.composite
+def networks(draw):
+    unit, laws = draw(UNITS), draw(st.sampled_from([st.just(PHASE_TYPES[0])] * 2 + [LAWS]))
+    rooms = draw(st.sampled_from([[math.inf] * 2, [3, math.inf]]))
+    parts = [q.Station(draw(laws).scaled(unit * c), c, rooms[c - 1]) for c in (1, 2)]
+    return q.OpenNetwork({0: q.Poisson(0.4 / unit)}, parts, [[0.1, 0.6], [0.3, 0]]), unit
+
+
+@st.composite
+def triage(draw):
+    unit, servers = draw(UNITS), draw(st.sampled_from([1, 2]))
+    classes = [q.CustomerClass(q.Poisson(0.3 / unit), draw(LAWS).scaled(unit)) for _ in range(2)]
+    room = draw(st.sampled_from([math.inf, 4]))
+    return q.PriorityQueue(classes, servers, room, draw(st.booleans())), unit
+
+
 def ask(question, model, method, arguments, **options):
     """The result, or ``None`` after a clear error. Also whether the method warned."""
     options = OPTIONS.get((question, method), {"seed": 1} if method == "auto" else {}) | options
@@ -160,12 +177,12 @@ def check_flow_times(result, model):
 
 
 def check_transient(result, model):
-    assert (result.mean_number <= model.capacity * (1 + 1e-9)).all()
+    assert (result.mean_number <= [p.capacity * (1 + 1e-9) for p in places_of(model)]).all()
     if result.method == "fluid":
         return
     if result.method != "gaussian":  # whose law is cut off at 0, and whose mean is not
         assert (result.mean_number >= 1 - result.p_empty - 1e-6).all()
-    assert (result.p_empty + result.p_full <= 1 + 1e-6).all()
+    assert (result.p_empty + result.p_full <= 1 + 1e-6).all() or hasattr(model, "classes")
     try:
         at_once, soon = result.service_level(0), result.service_level(result.time[-1] / 4)
     except q.UnsupportedError:
@@ -181,14 +198,15 @@ def check_steady_state(result, model):
     try:
         pmf = result.pmf(counts)
     except q.UnsupportedError:
-        assert result.method == "formula" and model.servers == math.inf
+        assert result.method == "formula" and (model.servers == math.inf or result.names)
         return
     np.testing.assert_allclose(pmf.sum(axis=-1), 1, atol=1e-5)
     np.testing.assert_allclose(pmf @ counts, result.mean_number, rtol=slack)
     admitted = result.throughput
-    if abandon := getattr(result, "p_abandon", 0):
+    if np.any(abandon := getattr(result, "p_abandon", 0)):
         admitted *= (1 - result.p_loss) / (1 - result.p_loss - abandon)
-    assert np.sum(result.mean_number) == pytest.approx(admitted * result.mean_flow_time, rel=slack)
+    stays = np.sum(admitted * result.mean_flow_time)
+    assert np.sum(result.mean_number) == pytest.approx(stays, rel=slack)
 
 
 def check_agreement(result, reference, name, accuracy):
@@ -259,9 +277,15 @@ def test_steady_state(case):
         assert changes or model.load > 1, "a model that settles was refused"
 
 
-@settings(UNSHRUNK, max_examples=6)
-@given(lines() | loops())
-def test_questions_that_do_not_suit_the_model_are_refused(case):
+@settings(UNSHRUNK, max_examples=12)
+@given(lines() | loops() | networks() | triage())
+def test_several_places_in_time(case):
     model, unit = case
-    assert not examine("transient", model, times=[unit])
+    assert examine("transient", model, times=np.array([0, 0.7, 1.6, 4.1]) * unit)
     assert isinstance(model, q.Line) or not examine("flow_times", model, customers=3)
+
+
+@settings(UNSHRUNK, max_examples=10)
+@given(networks() | triage())
+def test_several_places_in_the_long_run(case):
+    assert examine("steady_state", case[0])

@@ -29,7 +29,11 @@ def test_a_row_of_the_table_names_a_function_and_known_features(row):
         (lambda: q.flow_times(q.Queue(M, M, 1, 3), 5, initial=4), q.ModelError, "capacity, 3"),
         (lambda: q.transient(QUEUE, [0, 2, 1]), q.ModelError, "1 follows 2"),
         (lambda: q.transient(QUEUE, [np.nan]), q.ModelError, "times"),
-        (lambda: q.transient(q.Line(M, [q.Station(M)]), [1]), q.UnsupportedError, "flow_times"),
+        (
+            lambda: q.flow_times(q.ClosedLine([q.Station(M)], [1]), 1),
+            q.UnsupportedError,
+            "transient",
+        ),
         (lambda: q.steady_state(DAY), q.UnsupportedError, "change with time.*transient"),
         (lambda: q.steady_state(QUEUE, "windows"), q.UnsupportedError, "'reduced'"),
         (lambda: q.steady_state(q.Queue(q.Poisson(10), M, 8)), q.UnstableError, "1.25"),

@@ -56,13 +56,13 @@ def test_a_released_name_resolves_with_its_arguments(line):
 @pytest.mark.parametrize("line", OPTIONS)
 def test_a_released_method_keeps_its_options(line):
     question, model, name, *options = line.split()
-    (row,) = [
+    rows = [
         each
         for each in METHODS
         if (each.question, each.name) == (question, name)
         and issubclass(getattr(q, model), each.model)
     ]
-    assert set(options) <= set(row.options())
+    assert rows and all(set(options) <= set(row.options()) for row in rows)
 
 
 def test_an_old_path_is_imported_in_a_new_process_as_the_same_object():

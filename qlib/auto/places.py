@@ -1,7 +1,7 @@
 """``auto`` for the steady state of stations or classes: exact if that is quick, else simulation.
 
-Neither approximation of a line is used. Windows of three stations are usually within 1%, but miss a station
-of a long or uneven line by 10% or more, and nothing in their answer shows when.
+Neither approximation of a line is used. Windows of three stations are usually within 1%, but miss a
+station of a long or uneven line by 10% or more, and nothing in their answer shows when.
 """
 
 from contextlib import suppress

@@ -26,8 +26,8 @@ GAUSSIAN_SPREAD = 0.03
 HALF_WIDTH = 0.01
 #: If it stops above this share, it warns.
 PROMISE = 0.02
-#: The most times its default length that a simulation is made, unless it is under so many events.
-MAX_EXTENSION, EVENTS = 10, 3e8
+#: A simulation is lengthened up to so many events, but by a factor that lies between these.
+EVENTS, EXTENSION = 3e8, (10, 100)
 
 
 def choose(question: Asker, model: Any, times: Array, initial: Any) -> Transient:
@@ -82,7 +82,8 @@ def _simulation(question: Asker) -> Transient:
     result = question.ask("simulation")
     if "replications" in question.options:
         return result
-    most = max(MAX_EXTENSION * result.details["replications"], EVENTS / result.details["events"])
+    usual = result.details["replications"]
+    most = np.clip(EVENTS / result.details["events"], *np.multiply(EXTENSION, usual))
     result = lengthened(question, result, "replications", most, _relative_width, HALF_WIDTH)
     if (width := _relative_width(result)) > PROMISE:
         warn_approximation(

@@ -44,7 +44,7 @@ def transient(
     >>> desk = q.Station(q.Exponential(mean=1))
     >>> pair = q.OpenNetwork({0: q.Poisson(0.9)}, [desk, desk], [[0, 1], [0, 0]])
     >>> q.transient(pair, [10], method="decomposition").mean_number.round(2)
-    array([[2.48, 1.58]])
+    array([[2.53, 1.65]])
     """
     places = places_of(network)
     arrivals, rotas = [each.arrival for each in places], [each.servers for each in places]
@@ -68,7 +68,7 @@ class _Stations:
         self.most_states = self.work = 0
 
     def follow(self, span: ode.Span, wanted: Array) -> Iterator[tuple[list[Snapshot], Array]]:
-        """The laws and counts at each of the ``wanted`` times. It goes on to the end of ``span``."""
+        """The laws and counts at each of the ``wanted`` times. It goes on to the span's end."""
         pairs = zip(self.laws, span.servers, strict=True)
         self.laws = [start_services(law, servers, lambda n: np.ones(1)) for law, servers in pairs]
         time = span.start
@@ -106,8 +106,8 @@ class _System:
             size = window.size * len(self.laws) if window.size > MAX_STATES / 10 else 0
             checks.size("method='decomposition'", size, MAX_STATES, "states", _INSTEAD)
             mu, theta = self.feeding.leaving[i] / place.service.mean(), abandon_rate(place)
-            laws = np.array([[[1, mu, -mu]], [[1, 1, -1]]])
-            chain = QueueChain(window, *laws, place.capacity, theta)
+            service, gap = np.array([[[1, mu, -mu]], [[1, 1, -1]]])
+            chain = QueueChain(window, service, gap, place.capacity, theta)
             self.chains.append(chain)
             both = chain.transitions.matrix(chain.parameters)
             still.append(chain.transitions.matrix(chain.parameters * [1, 1, 1, 1, 1, 0, 0]))
@@ -136,7 +136,7 @@ class _System:
 
     def steps(self, time: float, y: Array, stops: Array) -> Iterator[tuple[float, Array, bool]]:
         """The solver is told only of the ties within a station, which are the stiff ones."""
-        band = self.overtime + 1
+        band = int(self.overtime) + 1
         still, arriving = (_banded(each, band, y.size) for each in (self.still, self.arriving))
 
         def jacobian(time: float, y: Array) -> Array:

@@ -34,7 +34,7 @@ class Feeding:
     def inflows(
         self, outside: Any, served: Any, gave_up: Any, lost: Callable[[Array], Any]
     ) -> Array:
-        """The rate into each station. ``lost`` gives, from those rates, how fast each turns away."""
+        """The rate into each station. From those, ``lost`` gives how fast each turns away."""
         onward, retry = self._into
         rates = sure = outside + onward @ served + retry @ gave_up
         for _ in range(1000 * self._overflows):

@@ -110,8 +110,8 @@ def _of_network(network: Line | OpenNetwork, times: Array, resolution: float | N
     poisson = all(each.arrival is None or is_memoryless(each.arrival) for each in places)
     if not poisson or not all(isinstance(law, PhaseType) for law in laws):
         raise UnsupportedError(
-            "The offered load of a network needs Poisson arrivals and phase-type services. For this "
-            "one, ask transient to simulate it with servers=math.inf."
+            "The offered load of a network needs Poisson arrivals and phase-type services. For "
+            "this one, ask transient to simulate it with servers=math.inf."
         )
     begin = scipy.linalg.block_diag(*(law.alpha for law in laws))
     end = scipy.linalg.block_diag(*(law.exit_rates for law in laws))

@@ -109,7 +109,8 @@ def design_of(model: Model, times: Array | None = None, resolution: float | None
     ]
     names = [each.label for each in places]
     if isinstance(model, OpenNetwork):
-        return Design(sources, nodes, names, *map(at_random, model.chances))
+        routes, retries = map(at_random, model.chances)
+        return Design(sources, nodes, names, routes, retries)
     leave = in_turn([[OUTSIDE]] * len(nodes))
     blocking = None if isinstance(model, PriorityQueue) else getattr(model, "blocking", BLOCKING[0])
     cycles = [[OUTSIDE if to in supplied else to for to in row] for row in cycles_of(model)]

@@ -124,7 +124,7 @@ def spans(
         for begins, items in steps
     ]
     rows = zip(starts.tolist(), ends, zip(*columns, strict=True), strict=True)
-    return [Span(*ends, row[: len(rotas)], row[len(rotas) :]) for *ends, row in rows]
+    return [Span(first, last, row[: len(rotas)], row[len(rotas) :]) for first, last, row in rows]
 
 
 def share_out(timeline: Sequence[Piece | Span], times: Array) -> list[Array]:

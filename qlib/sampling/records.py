@@ -96,7 +96,7 @@ class Simulator(Protocol):
         """Those who come to any place up to ``end``, each followed for ``within`` at least."""
 
     def stretches(self, lengths: Sequence[int], law: bool, batch: Batch) -> Iterator[Stretch]:
-        """One replication, cut into stretches of about so many admissions (if closed, to station 0).
+        """One replication, in stretches of about so many admissions (if closed, to station 0).
 
         ``law`` says whether ``time_with`` is needed.
         """

@@ -150,8 +150,8 @@ def _check(model: Queue | Line, customers: int) -> None:
         changing -= {"time"}
     if not isinstance(model, Queue | Line) or changing:
         raise UnsupportedError(
-            "gradient handles an open Queue or Line without patience, groups, a schedule of servers "
-            f"or changing services, and not {model!r}. {instead}"
+            "gradient handles an open Queue or Line without patience, groups, a schedule of "
+            f"servers or changing services, and not {model!r}. {instead}"
         )
     stations = stations_of(model)
     if stations[0].capacity < customers and not is_poisson(model):

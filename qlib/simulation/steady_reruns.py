@@ -47,7 +47,7 @@ class SteadyReruns(Answers):
         task = partial(replicate, simulator_for(self.model), self.lengths, True)
         laws = [each.time_with for some in self.plan.run(task, 1) for each in some]
         sums = [[p @ np.arange(p.shape[1]) ** k for p in laws] for k in range(3)]
-        return self._each(_variance(*each) for each in np.moveaxis(sums, -1, 0))
+        return self._each(_variance(*each) for each in np.transpose(sums, (2, 0, 1)))
 
     def service_level(self, within: float, patient: bool) -> Estimate:
         return self._each(self._level(each, within, patient) for each in self._arrivals)

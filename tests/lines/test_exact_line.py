@@ -103,7 +103,7 @@ def test_too_large(capacities):
         q.steady_state(make_line(0.1, capacities, [1] * size, [2] * size), "exact")
 
 
-@pytest.mark.parametrize("method", ["exact", "windows", "decomposition"])
+@pytest.mark.parametrize("method", ["windows", "decomposition"])
 @pytest.mark.parametrize(
     ("second", "blocking"),
     [
@@ -112,8 +112,8 @@ def test_too_large(capacities):
         (q.Station(UNIT), "manufacturing"),
     ],
 )
-def test_other_lines_are_sent_to_simulation(method, second, blocking):
-    with pytest.raises(q.UnsupportedError, match="'simulation'"):
+def test_other_lines_are_sent_to_other_methods(method, second, blocking):
+    with pytest.raises(q.UnsupportedError, match="'exact' or 'simulation'"):
         q.steady_state(q.Line(q.Poisson(0.1), [q.Station(UNIT), second], blocking), method)
 
 

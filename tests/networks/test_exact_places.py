@@ -9,13 +9,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+
+import qlib as q
 from tests.networks.plain_chain import Plain
 from tests.networks.small_models import KINDS, small
 
-import qlib as q
-
 M, P, S = q.Exponential, q.Poisson, q.Schedule
-CLINIC = [q.Station(M(rate=2), 2, name="doctors"), q.Station(M(rate=1), name="tests")], [[0, 0.4], [1, 0]]
+CLINIC = (
+    [q.Station(M(rate=2), 2, name="doctors"), q.Station(M(rate=1), name="tests")],
+    [[0, 0.4], [1, 0]],
+)
 TRIAGE = [
     q.CustomerClass(P(S([0, 2], [0.5, 1.25])), M(rate=1)),
     q.CustomerClass(P(S([0, 2], [1.5, 3.75])), M(rate=2), M(mean=2)),
@@ -31,7 +34,11 @@ def columns(result, name):
     [
         (q.Queue(P(1, batch=[0.5, 0, 0.5]), M(rate=1), 3), 4, 2.744588),
         (q.OpenNetwork({0: P(S([0, 3], [1, 3]))}, *CLINIC), 6, [3.347353, 1.971740]),
-        (q.Line(P(2), [q.Station(M(rate=1), capacity=n) for n in (3, 2, 2)]), 5, [2.464352, 1.196769, 0.773647]),
+        (
+            q.Line(P(2), [q.Station(M(rate=1), capacity=n) for n in (3, 2, 2)]),
+            5,
+            [2.464352, 1.196769, 0.773647],
+        ),
         (q.PriorityQueue(TRIAGE, servers=2), 4, [1.502877, 3.283908]),
     ],
 )
@@ -51,7 +58,9 @@ def test_in_time_it_is_the_plain_chain(kind, seed):
     for k, (states, p) in enumerate(Plain(model).laws(times, initial)):
         number = states.sum(axis=2)
         assert_allclose(columns(result, "mean_number")[k], p @ number, atol=1e-8)
-        assert_allclose(columns(result, "variance_number")[k], p @ (number - p @ number) ** 2, atol=1e-7)
+        assert_allclose(
+            columns(result, "variance_number")[k], p @ (number - p @ number) ** 2, atol=1e-7
+        )
         assert_allclose(columns(result, "mean_queue")[k], p @ states[:, :, 0], atol=1e-8)
         assert_allclose(np.ravel(result.pmf(1)[k]), p @ (number == 1), atol=1e-8)
 
@@ -93,7 +102,9 @@ def test_one_station_or_one_class_is_a_queue(patience):
         result = q.transient(network, queue.time, method, [3]).of(0)
         for name in (*queue.measures, *queue.further):
             assert_allclose(getattr(result, name), getattr(queue, name), atol=2e-6, err_msg=name)
-        assert_allclose(result.service_level(0.5, False), queue.service_level(0.5, False), atol=2e-6)
+        assert_allclose(
+            result.service_level(0.5, False), queue.service_level(0.5, False), atol=2e-6
+        )
     alone = q.PriorityQueue([q.CustomerClass(calls, M(mean=1), patience)], rota, 9, True)
     assert_allclose(q.transient(alone, queue.time, initial=3).lost[:, 0], queue.lost, atol=1e-8)
 
@@ -105,7 +116,9 @@ def test_cobhams_formula(loads, preemptive):
     queue = q.PriorityQueue(classes, preemptive=preemptive)
     chain, formula = q.steady_state(queue, "exact"), q.steady_state(queue, "formula")
     for name in chain.measures:
-        assert_allclose(getattr(chain, name), getattr(formula, name), atol=1e-6, rtol=0, err_msg=name)
+        assert_allclose(
+            getattr(chain, name), getattr(formula, name), atol=1e-6, rtol=0, err_msg=name
+        )
     means = np.arange(1, len(loads) + 1)
     work = np.dot(loads, means) / (1 - sum(loads))  # whoever goes first
     assert chain.mean_number @ means == pytest.approx(work, abs=1e-6)
@@ -173,7 +186,9 @@ def test_counts_balance_and_chances_sum_to_1(kind, seed):
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_rescaling_time_changes_no_number(unit):
     def clinic(unit):
-        stations = [replace(each, service=each.service.scaled(unit), capacity=40) for each in CLINIC[0]]
+        stations = [
+            replace(each, service=each.service.scaled(unit), capacity=40) for each in CLINIC[0]
+        ]
         return q.OpenNetwork({0: P(1 / unit)}, stations, CLINIC[1])
 
     for method in ("exact", "decomposition"):
@@ -184,8 +199,10 @@ def test_rescaling_time_changes_no_number(unit):
 
 @pytest.mark.parametrize("capacity", [20, math.inf])
 def test_a_large_chain_is_refused(capacity):
-    network = q.OpenNetwork({0: P(0.9)}, [q.Station(M(mean=1), capacity=capacity)] * 12, np.eye(12, k=1))
-    with pytest.raises(q.TooLargeError, match="250,000 states.*simulation"):
+    network = q.OpenNetwork(
+        {0: P(0.9)}, [q.Station(M(mean=1), capacity=capacity)] * 12, np.eye(12, k=1)
+    )
+    with pytest.raises(q.TooLargeError, match=r"250,000 states.*simulation"):
         q.transient(network, [50], "exact")
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from tests.networks.small_models import KINDS, small
 
 import qlib as q
+from tests.networks.small_models import KINDS, small
 
 M, P, S, D = q.Exponential, q.Poisson, q.Schedule, q.Deterministic
 
@@ -35,7 +35,9 @@ def test_a_day_agrees_with_the_chain(kind, seed):
     assert_allclose(simulated.mean_number - simulated.mean_number[0], change, atol=1e-9)
     if kind in ("network", "groups"):
         assert_near(simulated, exact, ["mean_wait", "p_abandon"])
-        assert_allclose(simulated.service_level(0.4, False), exact.service_level(0.4, False), atol=0.025)
+        assert_allclose(
+            simulated.service_level(0.4, False), exact.service_level(0.4, False), atol=0.025
+        )
 
 
 @pytest.mark.filterwarnings("ignore:.*too rare")
@@ -55,7 +57,9 @@ def test_jacksons_network_with_feedback():
     stations = [q.Station(M(mean=mean)) for mean in loads / rates]
     network = q.OpenNetwork({2: P(0.5), 0: P(1)}, stations, routing)
     state = q.steady_state(network, "simulation", seed=1, customers=20_000)
-    assert np.all(abs(state.mean_number - loads / (1 - loads)) < 2 * state.half_width["mean_number"])
+    assert np.all(
+        abs(state.mean_number - loads / (1 - loads)) < 2 * state.half_width["mean_number"]
+    )
     assert_allclose(state.throughput, rates, rtol=0.01)
     late = loads * np.exp(-rates * (1 / loads - 1) * 0.5)
     assert_allclose(state.service_level(0.5), 1 - late, atol=0.01)
@@ -76,7 +80,9 @@ def test_cobhams_formula(preemptive, flows):
     queue = q.PriorityQueue(classes, preemptive=preemptive)
     formula = q.steady_state(queue)
     assert_allclose(formula.mean_flow_time, flows)
-    assert_near(q.steady_state(queue, "simulation", seed=1, customers=20_000), formula, formula.measures)
+    assert_near(
+        q.steady_state(queue, "simulation", seed=1, customers=20_000), formula, formula.measures
+    )
     assert_allclose(q.sample_path(queue, 200_000, seed=1).system_time, flows, rtol=0.02)
     # Late in a day, a newcomer's wait is that until a first start.
     day = q.transient(queue, [150], "simulation", seed=1, replications=4000)
@@ -87,9 +93,13 @@ def test_cobhams_formula(preemptive, flows):
 
 def test_unlimited_servers_follow_the_offered_load_with_any_law():
     stations = [q.Station(law, math.inf) for law in (q.Erlang(3, mean=1), q.fit_moments(2, 4))]
-    network = q.OpenNetwork({0: P(lambda t: 3 + 2 * np.sin(t), [0.5, 0.5])}, stations, [[0, 0.5], [1, 0]])
+    network = q.OpenNetwork(
+        {0: P(lambda t: 3 + 2 * np.sin(t), [0.5, 0.5])}, stations, [[0, 0.5], [1, 0]]
+    )
     day = q.transient(network, [1, 4, 8], "simulation", seed=1)
-    assert np.all(abs(day.mean_number - q.offered_load(network, day.time)) < 2 * day.half_width["mean_number"])
+    assert np.all(
+        abs(day.mean_number - q.offered_load(network, day.time)) < 2 * day.half_width["mean_number"]
+    )
 
 
 def replayed(times):
@@ -105,8 +115,13 @@ def ciw_records(network):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_network_has_the_path_of_ciw(seed):
     rng, servers = np.random.default_rng(seed), [2, 1, 3]
-    gaps, services = rng.exponential(1.5, (2, 150)), rng.exponential(0.5, (3, 2000)) * np.c_[servers]
-    stations = [q.Station(q.Trace(each), count) for each, count in zip(services, servers, strict=True)]
+    gaps, services = (
+        rng.exponential(1.5, (2, 150)),
+        rng.exponential(0.5, (3, 2000)) * np.c_[servers],
+    )
+    stations = [
+        q.Station(q.Trace(each), count) for each, count in zip(services, servers, strict=True)
+    ]
     routing = [[0.1, 0.4, 0.3], [0.3, 0, 0.3], [0.2, 0.2, 0]]
     network = q.OpenNetwork({0: q.Trace(gaps[0]), 2: q.Trace(gaps[1])}, stations, routing)
     path = q.sample_path(network, 300, seed=seed)
@@ -126,7 +141,10 @@ def test_a_network_has_the_path_of_ciw(seed):
             routing=ciw.routing.NetworkRouting([Replay() for _ in servers]),
         )
     )
-    theirs = [(r.id_number, r.node - 1, r.arrival_date, r.service_start_date, r.exit_date) for r in records]
+    theirs = [
+        (r.id_number, r.node - 1, r.arrival_date, r.service_start_date, r.exit_date)
+        for r in records
+    ]
     assert_allclose(visits[["customer", "station", "arrival", "start", "departure"]], theirs)
     stays = visits.groupby("customer").agg({"arrival": "min", "departure": "max"})
     assert_allclose(path.flow_time, stays.departure - stays.arrival)
@@ -150,7 +168,11 @@ def test_classes_have_the_path_of_ciw(servers, preemptive):
         )
     )
     assert any(r.record_type == "interrupted service" for r in records) == preemptive
-    ends = [(ranks[r.customer_class], r.arrival_date, r.exit_date) for r in records if r.record_type == "service"]
+    ends = [
+        (ranks[r.customer_class], r.arrival_date, r.exit_date)
+        for r in records
+        if r.record_type == "service"
+    ]
     assert_allclose(np.column_stack([path.klass, path.arrival, path.departure]), ends)
 
 
@@ -184,7 +206,9 @@ def test_a_line_and_a_cycle_by_hand():
     day = q.transient(line, [0.5, 2.5, 4.5, 20], seed=1, replications=2)
     assert day.mean_number.tolist() == [[3, 0], [2, 1], [1, 1], [0, 0]]
     assert day.mean_wait.tolist() == [[6.5, 0], [4.5, 0], [2.5, 0], [0, 0]]
-    cycle = q.Network([q.Station(D(1)), q.Station(D(9)), q.Station(D(9))], [[1, 2], [0], [0]], [math.inf, 0, 0])
+    cycle = q.Network(
+        [q.Station(D(1)), q.Station(D(9)), q.Station(D(9))], [[1, 2], [0], [0]], [math.inf, 0, 0]
+    )
     day = q.transient(cycle, [1.5, 3.5], seed=1, replications=2)
     assert day.mean_number.tolist() == [[math.inf, 1, 0], [math.inf, 2, 1]]
     assert day.mean_wait[:, 1].tolist() == [8.5, 15.5]

@@ -1,4 +1,4 @@
-"""``transient(method="exact")`` for stations, classes and groups: shift by shift, one chain each."""
+"""``transient(method="exact")`` for stations, classes and groups: a chain for each shift."""
 
 import math
 from collections.abc import Iterator
@@ -16,12 +16,12 @@ from qlib.exact.forward.snapshot import Snapshot
 from qlib.exact.forward.solve import BUDGET
 from qlib.exact.network import moves
 from qlib.exact.network.moves import BLOCKED, LOST, SERVING, WAITING, Rules
-from qlib.exact.network.states import INSTEAD, TOLERANCE, Chain, Trial, solved
+from qlib.exact.network.states import INSTEAD, MAX_ROUNDS, TOLERANCE, Chain, Trial, solved
 from qlib.markov import ode
 from qlib.markov.chains import Move, StateList, Transitions
 from qlib.markov.stepping import Stepper
 from qlib.markov.tracks import Part, reading
-from qlib.models import ClosedLine, Model, places_of
+from qlib.models import ClosedLine, Model, Place, places_of
 from qlib.results import Transient
 
 refusal = moves.refusal
@@ -54,6 +54,7 @@ def transient(
     arrivals, rotas = [each.arrival for each in places], [each.servers for each in places]
     timeline = ode.spans(arrivals, rotas, times, resolution=resolution)
     checks.size("method='exact'", np.sum(initial), 10**9, "initial customers", INSTEAD)
+    checks.size("method='exact'", _climb(places, timeline), MAX_ROUNDS / 4, "levels", INSTEAD)
     day = _Day(model, timeline, times, np.ravel(initial), checks.positive("budget", budget))
     seen = list(day.run())
     marginals, shares = zip(*seen, strict=True)
@@ -133,7 +134,7 @@ class _Shift:
         return np.bincount(chain.seeds, self.mass, chain.transitions.size).astype(float)
 
     def solve(self, chain: Chain) -> tuple[Any, Trial]:
-        """What ``_Day.run`` yields, and the last probabilities. It gives up once half has escaped."""
+        """What ``_Day.run`` yields, and the last probabilities. It stops if half escapes."""
         view, seen = _View(self.rules, chain), []
         p = self.start(chain)
         peaks = view.laws(p)
@@ -180,7 +181,9 @@ class _View:
 
     def seen(self, p: Array) -> tuple[list[Snapshot], Array]:
         p = p.clip(0) / p.clip(0).sum()
-        own = [Snapshot(0.0, table, np.bincount(where, p)[:, None]) for table, where in self._own]
+        own = [
+            Snapshot(0.0, table, 1.0 * np.bincount(where, p)[:, None]) for table, where in self._own
+        ]
         return [each.trimmed() for each in own], self._events @ p
 
     @cached_property
@@ -205,6 +208,17 @@ def is_bounded(model: Model) -> bool:
     return isinstance(model, ClosedLine) or all(p.capacity < math.inf for p in places_of(model))
 
 
+def _climb(places: list[Place], timeline: list[ode.Span]) -> float:
+    """A number that some place will surely reach, from those who come to it from outside."""
+    most = 0.0
+    for span in timeline:
+        for place, part in zip(places, span.parts, strict=True):
+            stay = min(law.mean() for law in (place.service, place.patience) if law)
+            rate = _rate(part)((span.start + span.end) / 2)[0]
+            most = max(most, min(rate * min(stay, span.end - span.start) / 2, place.capacity))
+    return most
+
+
 def _rate(part: Part | None) -> Part:
     """Of a flattened law of Poisson arrivals, the rate alone."""
     if part is None:
@@ -216,7 +230,7 @@ def _tallied(rules: Rules, chain: Chain) -> Transitions:
     """The chain with a tally of each count at each place, as in ``QueueChain.tallies``."""
     own, states = chain.transitions, chain.states[..., : chain.listed]
     count = len(rules.places)
-    rates = np.zeros((1 + count, 3, count, chain.listed))
+    rates: Array = np.zeros((1 + count, 3, count, chain.listed))
     rates[0, 0] = rules.mu[:, None] * states[SERVING]
     rates[0, 1] = rules.theta[:, None] * states[WAITING]
     rates[:, 2] = rules.knocks(states)[LOST]

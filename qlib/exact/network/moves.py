@@ -86,7 +86,7 @@ class Rules:
         return Step(source, self.settled(after), rate, doors)
 
     def knocks(self, states: Any) -> Array:
-        """The rates at which customers are ``LOST`` and ``DELAYED``: by doors, places and states."""
+        """How fast customers are ``LOST`` and ``DELAYED``: by doors, places and states."""
         self._counts = counts = np.zeros((2, 1 + len(self.places), *states.shape[1:]))
         for _ in self._moves(states):
             pass
@@ -94,7 +94,7 @@ class Rules:
         return counts
 
     def settled(self, states: Any) -> Any:
-        """``states``, changed by all that takes no time: the blocked move on, and services start."""
+        """``states``, after all that takes no time: the blocked move on, and services start."""
         waiting, serving, blocked = states
         while (
             self.held and blocked.any() and sum(self._unblock(states, *pair) for pair in self.held)

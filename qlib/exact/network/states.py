@@ -14,7 +14,7 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.errors import TooLargeError
-from qlib.exact.network.moves import Rules
+from qlib.exact.network.moves import Rules, Step
 from qlib.markov.chains import Integers, Move, Transitions
 
 T = TypeVar("T")
@@ -84,7 +84,7 @@ class Atlas:
         self._states = np.empty((*seeds.shape[:2], 1024), np.int32)
         self._listed = np.zeros(1024, bool)
         self._credit = np.zeros(1024)
-        self._moves: list[Move] = []
+        self._moves: list[Step] = []
         self._transitions = self._rounds = 0
         self._seeds = self._find(rules.settled(seeds.astype(np.int32)))
 
@@ -102,7 +102,9 @@ class Atlas:
         for least in np.arange(0, self._credit.max(), 2)[::-1]:  # the likeliest come first
             self.explore(3 * trial.listed, rarity, least)
 
-    def explore(self, most: float, rarity: Any = None, least: float = 0.0, layers: float = math.inf) -> bool:
+    def explore(
+        self, most: float, rarity: Any = None, least: float = 0.0, layers: float = math.inf
+    ) -> bool:
         """List the rim again and again, up to ``most`` states. Returns whether none is left.
 
         With a ``rarity``, only the states with more than the ``least`` credit are listed.
@@ -132,7 +134,7 @@ class Atlas:
         order = np.lexsort([*numbers[np.argsort(np.ptp(numbers, axis=1))], ~listed])
         position = np.argsort(order)
         self._rim = order[listed.sum() :]
-        moves = (Move(position[m.source], position[m.target], *m[2:]) for m in self._moves)
+        moves = [Move(position[i], position[j], rate, (door,)) for i, j, rate, door in self._moves]
         transitions = Transitions.of(count, moves)
         return Chain(states.take(order, axis=2), listed.sum(), transitions, position[self._seeds])
 
@@ -143,7 +145,7 @@ class Atlas:
         self._transitions += step.rate.size
         checks.size("method='exact'", self._transitions, MAX_TRANSITIONS, "moves or more", INSTEAD)
         source, target = which[step.source], self._find(step.after)
-        self._moves.append(Move(source, target, step.rate, (step.door,)))
+        self._moves.append(step._replace(source=source, after=target))
         self._listed[which] = True
         if rarity:
             new = np.flatnonzero(~self._listed[target])
@@ -184,7 +186,9 @@ class _Rarity:
             slopes = np.diff(np.interp(knots, n, rarity)) / np.abs(np.diff(knots)).clip(1)
             kept = (lower <= n) & (n <= higher)
             ends = rarity[kept][[0, -1]] + 1e9 * slopes.ravel().clip(1e-3)
-            self._curves.append((np.r_[lower - 1e9, n[kept], higher + 1e9], np.r_[ends[0], rarity[kept], ends[1]]))
+            self._curves.append(
+                (np.r_[lower - 1e9, n[kept], higher + 1e9], np.r_[ends[0], rarity[kept], ends[1]])
+            )
 
     def __call__(self, states: Any) -> Array:
         numbers = zip(states.sum(axis=0), self._curves, strict=True)

@@ -1,4 +1,4 @@
-"""``steady_state(method="exact")`` for stations, classes and groups: by a product, or by the chain."""
+"""``steady_state(method="exact")`` for stations, classes and groups: a product, or the chain."""
 
 import math
 from functools import partial
