@@ -81,4 +81,4 @@ def record(whole: str, real: str = "", rows: str = "") -> np.dtype:
     """
     kinds = ((whole, "i8"), (real, "f8"), (rows, "u4"))
     fields = [(name, kind) for names, kind in kinds for name in names.split()]
-    return np.dtype((np.record, fields), align=True)
+    return np.dtype((np.record, np.dtype(fields, align=True)))

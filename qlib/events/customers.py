@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from numpy.random import Generator
 
 from qlib.compiled import inlined
@@ -26,6 +27,7 @@ from qlib.events.state import (
     insert,
     place_of,
     remove,
+    return_timer,
     set_timer,
     tally_of,
     timer_of,
@@ -45,11 +47,12 @@ def touch(layout: Layout, state: State, i: int) -> Any:
     if not station.unsettled:
         elapsed = run.now - station.updated
         station.updated = run.now
-        station.time_blocked += elapsed * (station.blocked + station.stalled)
-        for klass in range(state.tallies.shape[1]):
-            tally = state.tallies[i, klass]
-            tally.time_busy += elapsed * tally.busy
-            state.time_with[place_of(state, i, klass), tally.present] += elapsed
+        if len(state.time_with):
+            station.time_blocked += elapsed * (station.blocked + station.stalled)
+            for klass in range(state.tallies.shape[1]):
+                tally = state.tallies[i, klass]
+                tally.time_busy += elapsed * tally.busy
+                state.time_with[place_of(state, i, klass), tally.present] += elapsed
         if run.now * TIE >= station.change:
             node = layout.nodes[i]
             shifts = layout.shifts[:, node.first_shift : node.end_shift]
@@ -73,6 +76,7 @@ def create(state: State, i: int, klass: int, number: int) -> int:
     row.station = i
     row.klass = klass
     row.number = number
+    row.timer = 0
     row.worked = 0.0
     return customer
 
@@ -93,8 +97,8 @@ def knock(
     run = state.run[0]
     customer, row = run.moving, state.customers[run.moving]
     run.moving = NOBODY
-    i = row.station
-    if i <= OUTSIDE:
+    i = np.uint32(row.station)  # with no sign, it need not be tested for one at each use
+    if row.station == OUTSIDE:
         run.inside -= row.number >= 0
         if 0 <= row.number < notes.flows.shape[1]:
             notes.flows[run.done, row.number] = run.now - row.admitted - goal.waits * row.worked
@@ -158,7 +162,8 @@ def start(
 ) -> None:
     """``customer`` takes a server."""
     run, row = state.run[0], state.customers[customer]
-    i, station = row.station, state.stations[row.station]
+    i = np.uint32(row.station)
+    station = state.stations[i]
     stream, place, end = layout.service[i, row.klass], row.klass, math.inf
     if stream == BY_NUMBER:
         place = phases.next_phase(supply.service_moves[station.before, -1], rng)
@@ -178,8 +183,9 @@ def start(
         append(state, customer, state.lists[i, SERVING, place])
     if end < math.inf:
         set_timer(state, timer_of(state, customer), FINISH, customer, end)
-    else:
-        cancel(state, timer_of(state, customer))
+    elif row.timer:
+        cancel(state, row.timer)
+        return_timer(state, customer)
     if len(notes.visits) and notes.visits[row.visit].start == math.inf:
         notes.visits[row.visit].start = notes.visits[row.visit].offer = run.now
         notes.visits[row.visit].service = row.need
@@ -193,6 +199,7 @@ def interrupt(state: State, customer: int) -> None:
     row.worked += state.run[0].now
     row.patience += state.run[0].now
     cancel(state, timer)
+    return_timer(state, customer)
     _free_server(state, customer)
     remove(state, customer)
     disciplines.rejoin(state, row.station, customer)
@@ -202,15 +209,15 @@ def interrupt(state: State, customer: int) -> None:
 @inlined
 def finish(layout: Layout, state: State, notes: Notes, customer: int, rng: Generator) -> None:
     """A service ends. Its customer moves on, or is blocked and keeps its server."""
-    i = state.customers[customer].station
+    i = np.uint32(state.customers[customer].station)
     station = touch(layout, state, i)
     to = destination(layout.routes, i, station.finished, rng)
     station.finished += 1
     state.customers[customer].worked += state.run[0].now
     if layout.listing:
         remove(state, customer)
-    full = to != OUTSIDE and to != i and state.stations[to].present == layout.nodes[to].capacity
-    if full and layout.blocking:
+    onward = layout.blocking and to != OUTSIDE and to != i
+    if onward and state.stations[to].present == layout.nodes[to].capacity:
         station.blocked += 1
         state.stations[to].holding += 1
         append(state, customer, state.lists[to, HELD, 0])
@@ -257,7 +264,7 @@ def give_up(
 def leave(layout: Layout, state: State, notes: Notes, customer: int, to: int) -> None:
     """``customer`` leaves its station, which has been touched, for station ``to``."""
     row = state.customers[customer]
-    state.stations[row.station].present -= 1
+    state.stations[np.uint32(row.station)].present -= 1
     tally_of(state, customer).present -= 1
     if layout.reserving and row.station > 0:
         touch(layout, state, row.station - 1)
@@ -277,7 +284,7 @@ def _lose_patience(state: State, customer: int) -> None:
 @inlined
 def _free_server(state: State, customer: int) -> Any:
     """The server of ``customer`` falls free. Returns its tally."""
-    state.stations[state.customers[customer].station].busy -= 1
+    state.stations[np.uint32(state.customers[customer].station)].busy -= 1
     tally = tally_of(state, customer)
     tally.busy -= 1
     return tally

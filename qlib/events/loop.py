@@ -33,6 +33,7 @@ from qlib.events.state import (
     draw,
     next_due,
     place_of,
+    return_timer,
     set_timer,
     station_timer,
 )
@@ -100,6 +101,8 @@ def _ring(
         run.events += 1
         run.short |= run.events == len(notes.events)
 
+    if kind in (FINISH, GIVE_UP):
+        return_timer(state, who)
     if kind == PHASE:
         rates = supply.service_moves[state.stations[who].present]
         who = phases.move_service(state, who, rates, notes.flows.size + len(notes.visits) > 0, rng)
@@ -155,7 +158,8 @@ def _settle(
     if layout.service[i, 0] == BY_NUMBER:
         phases.time_services(state, i, supply.service_moves[station.present], rng)
     for j in range(node.first_source, node.end_source):
-        _await_arrival(layout, goal, state, supply, j, rng)
+        if state.sources[j].stage != IN_GAP or len(supply.arrival_moves):
+            _await_arrival(layout, goal, state, supply, j, rng)
 
 
 @inlined
@@ -191,8 +195,6 @@ def _await_arrival(
             gap.phase = phases.next_phase(supply.arrival_moves[station.before, -1], rng)
         rate = supply.arrival_moves[station.present, gap.phase, -1]
         gap.due = run.now + phases.lasting(rate, rng)
-    elif gap.stage == IN_GAP:
-        return
     elif goal.by_admission and source.memoryless and capacity < UNLIMITED:
         if station.present == capacity:
             return
@@ -301,6 +303,9 @@ def _restart(layout: Layout, goal: Goal, state: State, supply: Supply) -> None:
     run.spare = len(state.spare)
     for j in range(len(state.spare)):
         state.spare[j] = len(state.customers) - 1 - j
+    run.idle = len(state.idle)
+    for j in range(len(state.idle)):
+        state.idle[j] = len(state.timers) - 1 - j
     for head in range(state.lists.size):
         state.customers[head].next = state.customers[head].previous = head
         state.customers[head].count = 0

@@ -66,7 +66,12 @@ def destination(routes: Routes, i: int, turn: int, rng: Generator) -> int:
         return routes.to[first]
     if not len(routes.chance):
         return routes.to[first + turn % (end - first)]
-    return routes.to[first + pick(routes.chance[first:end], rng.random())]
+    # Counting is quicker than stopping at the right one, which the processor cannot foresee.
+    draw, chosen = rng.random(), np.uint64(first)
+    for j in range(chosen, np.uint64(end - 1)):
+        draw -= routes.chance[j]
+        chosen += np.uint64(draw >= 0)
+    return routes.to[chosen]
 
 
 @inlined

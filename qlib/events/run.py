@@ -58,16 +58,13 @@ class Prepared:
         self.moves = MovesByNumber(self.gap, design.nodes[0].capacity), MovesByNumber(service)
         #: Whether a deadlock can come, and never end.
         self.can_jam = design.closed and (self.layout.patience == NO_LAW).all()
-        #: Whether customers ever use their timers. If not, the calendar is smaller and quicker.
-        self.customer_timers = bool(
-            (self.layout.service != BY_NUMBER).any() or (self.layout.patience != NO_LAW).any()
-        )
 
 
 class Run:
     """One batch under way, which expects to draw about ``draws`` times of each stream, or of all.
 
-    It notes the flow times of the first ``flows`` admitted, and every visit or event if asked.
+    It notes the flow times of the first ``flows`` admitted, and if asked every visit or event, the
+    ``counts`` at each look, or how long each number was present (``timed``).
     """
 
     def __init__(
@@ -80,6 +77,7 @@ class Run:
         visits: bool = False,
         events: bool = False,
         counts: bool = False,
+        timed: bool = False,
     ) -> None:
         self.model = model
         self.batch = batch
@@ -112,7 +110,7 @@ class Run:
             blank(kinds.VISIT, 1024 * visits),
             blank(kinds.EVENT, 1024 * events),
         )
-        self.state = self._first_state()
+        self.state = self._first_state(timed)
         #: The loop's own record of the run.
         self.totals = self.state.run[0]
         self.totals.spent = -1
@@ -148,7 +146,9 @@ class Run:
         arrival, service = (each.up_to(present) for each in self.model.moves)
         self.supply = self.supply._replace(arrival_moves=arrival, service_moves=service)
         if totals.spare < self.state.tallies.size:
-            self._make_room()
+            self._more_rows()
+        if not totals.idle:
+            self._more_timers()
         for name, log in (("visits", notes.visits), ("events", notes.events)):
             if 0 < len(log) == totals[name]:
                 self._check_bytes(log.nbytes)
@@ -175,50 +175,54 @@ class Run:
         times, first = _side_by_side(parts, len(supply.times))
         self.supply = supply._replace(times=times, first=first)
 
-    def _first_state(self) -> State:
+    def _first_state(self, timed: bool) -> State:
         layout = self.model.layout
         stations, classes = layout.service.shape
         places = max(classes, self.supply.service_moves.shape[1] - 1)
         lists = np.arange(stations * 3 * places, dtype="u4").reshape(stations, 3, places)
-        fixed = 1 + len(layout.sources) + 2 * stations
-        timers = 1 << (fixed + stations * classes + self.goal.crowd.size + 2).bit_length()
-        calendar = tournament(np.zeros((1, 0)), timers if self.model.customer_timers else fixed)
+        fixed = 2 + len(layout.sources) + stations * (layout.shifts.shape[1] > 2 * stations)
+        timers = 1 << fixed.bit_length()
+        rows = 2 * (stations * classes + self.goal.crowd.size + 4)
         return State(
             run=np.zeros(1, kinds.RUN),
             stations=np.zeros(stations, kinds.STATION),
             tallies=np.zeros((stations, classes), kinds.TALLY),
             sources=np.zeros(len(layout.sources), kinds.ARRIVALS),
-            customers=np.zeros(lists.size + timers - fixed, kinds.CUSTOMER),
+            customers=np.zeros(lists.size + rows, kinds.CUSTOMER),
             lists=lists,
-            spare=np.zeros(timers - fixed, "u4"),
+            spare=np.zeros(rows, "u4"),
             unsettled=np.zeros(stations, "u4"),
             timers=np.zeros(timers, kinds.TIMER),
-            calendar=calendar,
+            idle=np.zeros(timers - fixed, "u4"),
+            calendar=tournament(np.zeros((1, 0)), timers),
             ranks=np.zeros(timers, "i8"),
-            time_with=np.zeros((stations * classes, timers)),
+            time_with=np.zeros((stations * classes * timed, rows + 1)),
         )
 
-    def _make_room(self) -> None:
-        """Double the number of timers, and with them the rows for customers."""
-        state, totals = self.state, self.totals
-        more = len(state.timers)
-        what = f"By time {totals.now:g} the simulation"
+    def _more_rows(self) -> None:
+        """Double the room for customers."""
+        state, more = self.state, len(self.state.spare)
+        what = f"By time {self.totals.now:g} the simulation"
         advice = "Set a capacity, or shorten the run."
-        checks.size(what, 2 * more, MAX_PRESENT, "customers present at once", advice)
+        checks.size(what, more, MAX_PRESENT, "customers present at once", advice)
         self._check_bytes(2.0 * state.time_with.nbytes)
-        new_rows = np.arange(len(state.customers), len(state.customers) + more, dtype="u4")[::-1]
-        ranks = np.pad(state.ranks, (0, more))
         self.state = state._replace(
             customers=np.concatenate([state.customers, np.zeros(more, kinds.CUSTOMER)]),
-            spare=np.concatenate([new_rows, state.spare]),
-            timers=np.concatenate([state.timers, blank(kinds.TIMER, more)]),
-            calendar=tournament(
-                entrants(state.calendar), 2 * more * self.model.customer_timers, ranks
-            ),
-            ranks=ranks,
+            spare=_stacked(state.spare, len(state.customers), more),
             time_with=np.pad(state.time_with, ((0, 0), (0, more))),
         )
-        totals.spare += more
+        self.totals.spare += more
+
+    def _more_timers(self) -> None:
+        state, more = self.state, len(self.state.timers)
+        ranks = np.pad(state.ranks, (0, more))
+        self.state = state._replace(
+            timers=np.concatenate([state.timers, blank(kinds.TIMER, more)]),
+            idle=_stacked(state.idle, more, more),
+            calendar=tournament(entrants(state.calendar), 2 * more, ranks),
+            ranks=ranks,
+        )
+        self.totals.idle += more
 
     def _check_bytes(self, needed: float) -> None:
         advice = "Ask for fewer customers, or for steady_state, which keeps no record of them."
@@ -256,6 +260,11 @@ def _side_by_side(parts: list[Array], replications: int) -> tuple[Array, Any]:
     for part, column in zip(parts, first, strict=False):
         times[:, column : column + part.shape[1]] = part
     return times, first
+
+
+def _stacked(stack: Any, first: int, count: int) -> Any:
+    """``stack``, with so many new numbers from ``first`` on at its bottom."""
+    return np.concatenate([np.arange(first, first + count, dtype="u4")[::-1], stack])
 
 
 def blank(kind: np.dtype, rows: Any) -> Any:

@@ -132,7 +132,8 @@ class EventLoop(Prepared):
 
     def stretches(self, lengths: Sequence[int], law: bool, batch: Batch) -> Iterator[Stretch]:
         by_place = self.design.blocking is None
-        run = Run(self, batch, self._goal(0, by_admission=not by_place), min(sum(lengths), WINDOW))
+        goal = self._goal(0, by_admission=not by_place)
+        run = Run(self, batch, goal, min(sum(lengths), WINDOW), timed=True)
         stations, tallies, nodes = run.state.stations, run.state.tallies.ravel(), self.layout.nodes
         names = ["admitted", "lost", "waited", "abandoned"]
         began = 0.0

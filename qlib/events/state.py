@@ -7,6 +7,8 @@ and ``Run`` supplies the need.
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qlib.checks import Array
 from qlib.compiled import inlined, record
 from qlib.sampling.thinning import RateTable
@@ -55,7 +57,7 @@ RUN = record(
     # Totals of this replication. ``paced`` counts admissions: to station 0, if the model is closed.
     "offered admitted paced inside finished looked timers_set visits events cell",
     "now",
-    rows="moving unsettled spare",
+    rows="moving unsettled spare idle",
 )
 STATION = record(
     # A busy server is serving, or blocked after service. A stalled one may not start.
@@ -73,7 +75,7 @@ ARRIVALS = record("stage phase", "due")
 #: ``patience`` is when a waiting customer will give up, and during a service how much is left.
 SHADOW = -1
 CUSTOMER = record(
-    "count station number visit", "need patience admitted worked", rows="next previous list klass"
+    "count station number visit", "need patience admitted worked", rows="next previous list klass timer"
 )
 TIMER = record("kind cause", "due", rows="who")
 #: ``offer`` is when the visitor, or the shadow of one who gave up, first reached a server.
@@ -100,11 +102,13 @@ class State(NamedTuple):
     #: Stacks of the rows that are not in use, and of the stations where more may happen at once.
     spare: Any
     unsettled: Any
-    #: The timers of the looks, the sources, each station's shifts and phases, and the customers.
+    #: The timers of the looks, the sources, the phases and any shifts, and then those that are lent
+    #: to customers. The fewer there are, the quicker the calendar. Those not lent are ``idle``.
     timers: Any
+    idle: Any
     calendar: Tournament
     ranks: Any
-    #: Places by numbers present: the time spent with each.
+    #: Places by numbers present: the time spent with each. It is empty if that is not wanted.
     time_with: Array
 
 
@@ -140,11 +144,11 @@ class Notes(NamedTuple):
 def draw(state: State, supply: Supply, stream: int) -> float:
     """The next time of ``stream``."""
     run = state.run[0]
-    column = supply.first[stream] + supply.used[stream]
-    supply.used[stream] += 1
-    if column + 1 == supply.first[stream + 1]:
-        run.short = 1
-    return supply.times[run.done if len(supply.times) > 1 else 0, column]
+    s, row = np.uint32(stream), np.uint32(run.done if len(supply.times) > 1 else 0)
+    column = supply.first[s] + supply.used[s]
+    supply.used[s] += 1
+    run.short |= column + 1 == supply.first[s + 1]
+    return supply.times[row, np.uint64(column)]
 
 
 @inlined
@@ -157,7 +161,7 @@ def place_of(state: State, i: int, klass: int) -> int:
 def tally_of(state: State, customer: int) -> Any:
     """The tally of the class of ``customer``, at its station."""
     row = state.customers[customer]
-    return state.tallies[row.station, row.klass]
+    return state.tallies[np.uint32(row.station), row.klass]
 
 
 @inlined
@@ -191,14 +195,29 @@ def remove(state: State, customer: int) -> None:
 
 @inlined
 def station_timer(state: State, i: int, kind: int) -> int:
-    """Station i's timer for its next ``SHIFT``, or for its next change of ``PHASE``."""
-    return 1 + len(state.sources) + 2 * i + (kind == PHASE)
+    """Station i's timer for its next ``SHIFT``, or station 0's for a change of ``PHASE``."""
+    return 1 + len(state.sources) + (0 if kind == PHASE else 1 + i)
 
 
 @inlined
 def timer_of(state: State, customer: int) -> int:
-    """A customer's one timer, for the end of its patience and then of its service."""
-    return customer + len(state.timers) - len(state.customers)
+    """A customer's one timer, for the end of its patience or service. It is lent one if need be."""
+    run, row = state.run[0], state.customers[customer]
+    if not row.timer:
+        run.idle -= 1
+        run.short |= run.idle == 0
+        row.timer = state.idle[run.idle]
+    return row.timer
+
+
+@inlined
+def return_timer(state: State, customer: int) -> None:
+    """Take back any timer of ``customer``, which has rung or been cancelled."""
+    run, row = state.run[0], state.customers[customer]
+    if row.timer:
+        state.idle[run.idle] = row.timer
+        run.idle += 1
+        row.timer = 0
 
 
 @inlined
