@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 import qlib as q
 from benchmarks.harness import DATA, report, table
+from benchmarks.network_cases import sinusoidal
 from benchmarks.range_cases import day_model
 from qlib.exact.steady import estimated_seconds
 
@@ -25,6 +26,7 @@ METHODS = {
     "steady queue": ["reduced paper", "reduced refined"],
     "steady line": ["decomposition", "windows"],
     "day": ["stationary", "offered_load", "fluid", "gaussian"],
+    "places": ["fluid", "gaussian", "decomposition"],
 }
 LONG = {
     "flow_times": {"replications": 500_000},
@@ -32,6 +34,7 @@ LONG = {
     "steady queue": {"replications": 20, "customers": 3_000_000},
     "steady line": {"replications": 20, "customers": 500_000},
     "day": {"replications": 2000},
+    "places": {"replications": 200_000, "workers": 2},
 }
 
 Case = tuple[Any, partial[Any], dict[str, float]]
@@ -89,6 +92,19 @@ def day_case(rng: np.random.Generator) -> Case:
     return queue, partial(q.transient, queue, times), {"size": servers, "load": load, "scv": 1}
 
 
+def places_case(rng: np.random.Generator) -> Case:
+    """Three times in four a network with a sinusoidal rate, and else classes in a rush."""
+    if rng.random() < 0.75:
+        network, times = sinusoidal(int(rng.integers(10**6)))
+        return network, partial(q.transient, network, times), {"size": len(network.stations)}
+    servers, shares = int(rng.choice([1, 3, 8])), rng.dirichlet([3] * rng.integers(2, 4))
+    v = 1.0 if rng.random() < 0.6 else scv(rng)
+    rushes = [q.Schedule([0, 5, 12], servers * each * np.array([0.6, 1.3, 0.6])) for each in shares]
+    classes = [q.CustomerClass(q.Poisson(rush), q.fit_moments(1, v)) for rush in rushes]
+    queue = q.PriorityQueue(classes, servers, preemptive=rng.random() < 0.5)
+    return queue, partial(q.transient, queue, np.arange(25.0)), {"size": servers, "scv": v}
+
+
 def errors(result: Any, reference: Any) -> dict[str, float]:
     """The error in the mean, at the worst station of a line, and that of a queue's ``p_wait``."""
     found = q.compare(result, reference=reference).errors.iloc[0]
@@ -106,7 +122,7 @@ def measure(question: str, ask: partial[Any]) -> Iterator[dict[str, Any]]:
         options: dict[str, Any] = {"variant": variant[0]} if variant else {}
         if method in ("particles", "simulation", "auto"):
             options["seed"] = 1
-        if question in ("transient", "day") and method == "exact":
+        if question in ("transient", "day", "places") and method == "exact":
             options["budget"] = 15
         if (question, method) == ("steady queue", "exact") and estimated_seconds(*ask.args) > 15:
             continue
@@ -126,13 +142,15 @@ def measure(question: str, ask: partial[Any]) -> Iterator[dict[str, Any]]:
 def main() -> None:
     warnings.simplefilter("ignore", q.ApproximationWarning)
     rows = []
-    for seed, make in enumerate([flow_case, transient_case, queue_case, line_case, day_case]):
+    kinds = flow_case, transient_case, queue_case, line_case, day_case, places_case
+    for seed, make in enumerate(kinds):
         question, rng = list(METHODS)[seed], np.random.default_rng([11, seed])
         for case in tqdm(range(MODELS), question):
             model, ask, facts = make(rng)
             if case == 0:
                 list(measure(question, ask))  # so that no compilation or import is timed
-            about = {"question": question, "case": case, "model": model.kendall} | facts
+            name = getattr(model, "kendall", type(model).__name__)
+            about = {"question": question, "case": case, "model": name} | facts
             rows += [about | row for row in measure(question, ask)]
     survey = pd.DataFrame(rows)
     survey.to_csv(DATA / "survey.csv", index=False, float_format="%.4g")
@@ -148,7 +166,8 @@ def main() -> None:
         f"Each method at its default settings, on those of {MODELS} random models for each "
         "question that it takes. Errors are in the mean, in percent, against the exact answer or "
         "else a long simulation. For a line they are those of the worst station. A day is a "
-        "transient with Poisson arrivals and exponential times, and often patience or shifts.",
+        "transient with Poisson arrivals and exponential times, and often patience or shifts. "
+        "Places are open networks or classes in time, judged at the worst station or class.",
         table(
             ["Question", "Method", "Models", "Median error", "Worst error", "Median seconds"],
             summary.itertuples(index=False),

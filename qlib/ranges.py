@@ -15,7 +15,7 @@ import scipy
 from qlib.checks import Array
 from qlib.distributions import Distribution, PhaseType, Schedule, StateDependent, TimeVarying
 from qlib.errors import warn_approximation
-from qlib.models import Line, Model, Place, Queue, places_of, stations_of
+from qlib.models import Line, Model, OpenNetwork, Place, Queue, places_of, stations_of
 from qlib.results import FlowTimes, LineState, SteadyState, Transient
 from qlib.results.base import Result
 
@@ -115,6 +115,19 @@ def _skewed(model: Model, result: Transient) -> Any:
     return spread > np.where(hasty, 0.6, 0.3) * result.mean_number.max(axis=0) + 1e-6
 
 
+def _apart(network: OpenNetwork, result: Transient) -> str | None:
+    """A flow is far from Poisson if it comes only while a station is full, or mostly returns."""
+    routing, retry = (each - np.diag(each.diagonal()) for each in network.chances)
+    overflowing = result.p_full.max(axis=0) * retry.sum(axis=1) > 0.03
+    routing = routing / (1 - network.chances[0].diagonal())[:, None]
+    visits = np.linalg.inv(np.eye(len(routing)) - routing).diagonal()
+    circling = (visits > 2.5) & (result.p_all_busy.max(axis=0) > 0.3)
+    reason = "those who are turned away go on in bursts"
+    return _at_first(network, overflowing, reason) or _at_first(
+        network, circling, "most customers come back, so its arrivals depend on its own queue"
+    )
+
+
 def _at_first(model: Model, marked: Any, reason: str) -> str | None:
     """``reason`` if any place is ``marked``. Of several places, it names the first such."""
     where = f"at {places_of(model)[marked.argmax()].label}, " * (not isinstance(model, Queue))
@@ -199,6 +212,7 @@ RULES: dict[tuple[str, type], Callable[[Any, Any], str | None]] = {
     ("stationary", Transient): _pointwise,
     ("offered_load", Transient): _pointwise,
     ("gaussian", Transient): _gaussian,
+    ("decomposition", Transient): _apart,
     ("windows", LineState): _line,
     ("decomposition", LineState): _line,
 }

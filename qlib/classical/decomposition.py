@@ -99,6 +99,7 @@ class _System:
 
     def __init__(self, stations: _Stations, span: ode.Span) -> None:
         self.span, self.feeding, self.laws = span, stations.feeding, stations.laws
+        quitting = self.feeding.quitting
         self.chains, still, arriving, flows = [], [], [], []
         for i, (place, law) in enumerate(zip(stations.places, self.laws, strict=True)):
             margin = max(int(stations.margins[i]), int(np.ptp(law.busy + law.waiting)) // 2)
@@ -107,7 +108,7 @@ class _System:
             checks.size("method='decomposition'", size, MAX_STATES, "states", _INSTEAD)
             mu, theta = self.feeding.leaving[i] / place.service.mean(), abandon_rate(place)
             service, gap = np.array([[[1, mu, -mu]], [[1, 1, -1]]])
-            chain = QueueChain(window, service, gap, place.capacity, theta)
+            chain = QueueChain(window, service, gap, place.capacity, theta * quitting[i])
             self.chains.append(chain)
             both = chain.transitions.matrix(chain.parameters)
             still.append(chain.transitions.matrix(chain.parameters * [1, 1, 1, 1, 1, 0, 0]))
@@ -129,10 +130,11 @@ class _System:
         """The forward equations of every station, and the rates of its counts."""
         p = y[: self.size]
         served, gave_up, full = (self.flows @ p).reshape(-1, 3).T
-        outside = rates_of(self.span, time)
-        self.inflow = inflow = self.feeding.inflows(outside, served, gave_up, full.__mul__)
+        outside, quitting = rates_of(self.span, time), self.feeding.quitting
+        inflow = self.feeding.inflows(outside, served, gave_up * quitting, full.__mul__)
+        self.inflow, lost = inflow, inflow * full / np.maximum(quitting, 1e-300)
         dp = self.still @ p + self.arriving @ p * inflow[self.owner]
-        return np.concatenate([dp, served / self.feeding.leaving, gave_up, inflow * full])
+        return np.concatenate([dp, served / self.feeding.leaving, gave_up, lost])
 
     def steps(self, time: float, y: Array, stops: Array) -> Iterator[tuple[float, Array, bool]]:
         """The solver is told only of the ties within a station, which are the stiff ones."""

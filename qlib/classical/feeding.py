@@ -15,20 +15,19 @@ from qlib.models import Model, chances_of, places_of
 class Feeding:
     """The traffic equations of ``model`` at one moment.
 
-    One who goes straight back to the same station changes no number, so that is not counted as
-    leaving it: of its services only the share ``leaving`` do, and they go ``onward``.
+    One who goes straight back to the same station changes no number, and is taken never to have
+    left. Of those who are served the share ``leaving`` do leave, and go ``onward``. Of those who
+    give up or are turned away the share ``quitting`` do, and ``retry``.
     """
 
     def __init__(self, model: Model) -> None:
-        routing, self.retry = chances_of(model)
-        self.leaving = 1 - routing.diagonal()
-        self.onward = (routing - np.diag(routing.diagonal())) / self.leaving[:, None]
+        (self.leaving, self.onward), (self.quitting, self.retry) = map(_away, chances_of(model))
         self.linked = bool(self.onward.any() or self.retry.any())
         can_fill = [each.capacity < math.inf for each in places_of(model)]
         self._overflows = self.retry[can_fill].any()
         onward, retry = self.onward.T, self.retry.T
         self._into: Any = onward, retry
-        if len(routing) > 50:
+        if len(can_fill) > 50:
             self._into = sparse.csr_array(onward), sparse.csr_array(retry)
 
     def inflows(
@@ -42,6 +41,12 @@ class Feeding:
             if np.abs(rates - before).max() <= 1e-13 * rates.max():
                 break
         return rates
+
+
+def _away(chances: Array) -> tuple[Array, Array]:
+    """Each station's chance of not going back to itself, and where one then goes."""
+    away = 1 - chances.diagonal()
+    return away, (chances - np.diag(chances.diagonal())) / np.maximum(away, 1e-300)[:, None]
 
 
 def rates_of(span: ode.Span, time: float) -> list[float]:

@@ -92,17 +92,19 @@ def solve(
     else:
         start[:, 0] = initial
     paths = system.follow(start, times).swapaxes(0, 1)
-    stations = zip(closures, places_of(model), system.feeding.leaving, paths, start, strict=True)
     parts = []
-    for closure, place, leaving, path, first in stations:
+    for i, (closure, place, path) in enumerate(zip(closures, places_of(model), paths, strict=True)):
+        leaving, quitting = system.feeding.leaving[i], system.feeding.quitting[i]
         mean, (arrived, abandoned, lost, busy, servers, inflow) = path[:, 0].clip(0), path[:, -6:].T
-        served = (first[0] + arrived - abandoned - lost - mean) / leaving
-        out = leaving * mean_rate(place.service, times) * busy + abandon_rate(place) * (mean - busy)
+        served = (start[i, 0] + arrived - quitting * abandoned - lost - mean) / leaving
+        lost = lost / (quitting or 1.0)
+        out = leaving * mean_rate(place.service, times) * busy
+        out += quitting * abandon_rate(place) * (mean - busy)
         full = mean > place.capacity * (1 - 1e-6)  # it then admits as much as leaves it
         means = {
             "mean_busy": busy,
             "mean_queue": mean - busy,
-            "arrived": arrived + served * (1 - leaving),
+            "arrived": arrived + served * (1 - leaving) + (abandoned + lost) * (1 - quitting),
             "served": served,
             "abandoned": abandoned,
             "lost": lost,
@@ -148,6 +150,7 @@ class _System:
         self.cut = partial(ode.spans, laws, [p.servers for p in places], resolution=resolution)
         self._steady: list[Rates] | None = None
         self.thetas = [abandon_rate(each) for each in places]
+        self._quits = (self.thetas * self.feeding.quitting).tolist()
         self.shape = len(places), closures[0].size + 3
         self.pairs = len(places) ** 2 * (self.feeding.linked and closures[0].size > 2)
 
@@ -181,7 +184,7 @@ class _System:
         """The conditions at each station, if the others sent it nobody."""
         rates, count = rates_of(span, time), len(self.thetas)
         services = [*map(mul, rates[count:], self.feeding.leaving.tolist())]
-        return [*map(Rates, rates[:count], services, self.thetas, span.servers)]
+        return [*map(Rates, rates[:count], services, self._quits, span.servers)]
 
     def _rates(self, span: ode.Span, time: float, figures: list[list[float]]) -> list[Rates]:
         alone = self._steady or self._outside(span, time)
@@ -205,9 +208,11 @@ class _System:
     def _derivative(self, span: ode.Span, time: float, y: Array) -> Any:
         figures = self._blocks(y)[:, :-3].tolist()
         rates, changes = self._rates(span, time, figures), []
-        for closure, own, now in zip(self.closures, figures, rates, strict=True):
+        for closure, own, now, theta in zip(
+            self.closures, figures, rates, self.thetas, strict=True
+        ):
             change, busy, lost = closure.change(own, now)
-            changes += [*change, now.arrival, now.abandonment * (own[0] - busy), lost]
+            changes += [*change, now.arrival, theta * (own[0] - busy), lost]
         if not self.pairs:
             return changes
         V = y[-self.pairs :].reshape(len(rates), -1)

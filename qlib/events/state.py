@@ -75,7 +75,9 @@ ARRIVALS = record("stage phase", "due")
 #: ``patience`` is when a waiting customer will give up, and during a service how much is left.
 SHADOW = -1
 CUSTOMER = record(
-    "count station number visit", "need patience admitted worked", rows="next previous list klass timer"
+    "count station number visit",
+    "need patience admitted worked",
+    rows="next previous list klass timer",
 )
 TIMER = record("kind cause", "due", rows="who")
 #: ``offer`` is when the visitor, or the shadow of one who gave up, first reached a server.

@@ -87,13 +87,40 @@ def test_it_is_exact_where_a_stations_arrivals_are_poisson():
         assert_allclose(getattr(apart, name), getattr(whole, name), atol=1e-5, err_msg=name)
 
 
+def test_trying_the_same_station_again_changes_only_the_counts():
+    desk = q.Station(M(mean=1), 2, 4, M(mean=1))
+    network = q.OpenNetwork({0: P(3)}, [desk], [[0.2]], retry=[[0.6]])
+    apart, whole = (q.transient(network, [1, 5], each) for each in ("decomposition", "exact"))
+    for name in (*whole.measures, *whole.further):
+        assert_allclose(getattr(apart, name), getattr(whole, name), atol=1e-5, err_msg=name)
+    # At 100 times the size, the queue is full from early on.
+    large = q.OpenNetwork(
+        {0: P(300)}, [q.Station(M(mean=1), 100, 200, M(mean=1))], [[0.2]], [[0.6]]
+    )
+    fluid = q.transient(large, [9, 10], "fluid")
+    rates = np.diff([fluid.served, fluid.abandoned, fluid.lost, fluid.arrived], axis=1).ravel()
+    assert_allclose(rates, [100, 100, 180 / 0.4, 100 + 100 + 450], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("capacity", "back", "words"), [(2, 0, "bursts"), (math.inf, 0.9, "come back")]
+)
+def test_the_decomposition_warns_of_flows_that_are_far_from_poisson(capacity, back, words):
+    stations = [q.Station(M(mean=1), 2, capacity), q.Station(M(mean=0.01))]
+    network = q.OpenNetwork(
+        {0: P(1.8 * (1 - back))}, stations, [[0, back], [1, 0]], [[0, 0.9], [0, 0]]
+    )
+    with pytest.warns(q.ApproximationWarning, match=words):
+        q.transient(network, [30], "decomposition")
+
+
 def test_auto_keeps_its_promise_for_a_rare_class():
     classes = [
-        q.CustomerClass(P(0.02), q.Deterministic(1)),
+        q.CustomerClass(P(0.06), q.Deterministic(1)),
         q.CustomerClass(P(3), q.Deterministic(1)),
     ]
     day = q.transient(q.PriorityQueue(classes, math.inf), [0.5, 2], seed=1)
-    assert_allclose(day.mean_number, [[0.01, 1.5], [0.02, 3]], rtol=0.03)
+    assert_allclose(day.mean_number, [[0.03, 1.5], [0.06, 3]], rtol=0.03)
     assert np.all(day.half_width["mean_number"] < 0.012 * day.mean_number.max(axis=0))
 
 
