@@ -14,12 +14,12 @@ from qlib.models.networks import no_way_out
 
 
 def traffic_rates(outside: ArrayLike, routing: ArrayLike) -> Array:
-    """The rate of visits to each station, from the traffic equations λ = a + λ R.
+    """The rate of visits to each station, from the traffic equations λ = γ + λ R.
 
     Parameters
     ----------
     outside
-        The rate a at which customers come to each station from outside.
+        The rate γ at which customers come to each station from outside.
     routing
         The matrix R of an ``OpenNetwork``.
 
@@ -29,8 +29,8 @@ def traffic_rates(outside: ArrayLike, routing: ArrayLike) -> Array:
     >>> traffic_rates([3, 0], [[0, 0.4], [1, 0]]).round(6)
     array([5., 2.])
     """
-    a, R = _checked_traffic(outside, routing)
-    return np.linalg.solve(np.eye(a.size) - R.T, a).clip(0)
+    gamma, R = _checked_traffic(outside, routing)
+    return np.linalg.solve((np.eye(len(R)) - R).T, gamma).clip(0)
 
 
 def _checked_traffic(outside: ArrayLike, routing: ArrayLike) -> tuple[Array, Array]:

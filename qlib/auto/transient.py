@@ -24,6 +24,8 @@ EXACT_SECONDS = 8.0
 GAUSSIAN_SPREAD = 0.03
 #: Simulation runs until the largest half-width of the mean is this share of the mean's peak.
 HALF_WIDTH = 0.01
+#: The same for the worst station or class, of which 3% is promised.
+HALF_WIDTH_OF_EACH = 0.014
 #: If it stops above this share, it warns.
 PROMISE = 0.02
 #: A simulation is lengthened up to so many events, but by a factor that lies between these.
@@ -84,7 +86,8 @@ def _simulation(question: Asker) -> Transient:
         return result
     usual = result.details["replications"]
     most = np.clip(EVENTS / result.details["events"], *np.multiply(EXTENSION, usual))
-    result = lengthened(question, result, "replications", most, _relative_width, HALF_WIDTH)
+    aim = HALF_WIDTH_OF_EACH if result.names else HALF_WIDTH
+    result = lengthened(question, result, "replications", most, _relative_width, aim)
     if (width := _relative_width(result)) > PROMISE:
         warn_approximation(
             f"method='auto' stopped with a mean that is only within {width:.1%} of its peak. For "

@@ -121,7 +121,7 @@ def test_auto_keeps_its_promise_for_a_rare_class():
     ]
     day = q.transient(q.PriorityQueue(classes, math.inf), [0.5, 2], seed=1)
     assert_allclose(day.mean_number, [[0.03, 1.5], [0.06, 3]], rtol=0.03)
-    assert np.all(day.half_width["mean_number"] < 0.012 * day.mean_number.max(axis=0))
+    assert np.all(day.half_width["mean_number"] < 0.014 * day.mean_number.max(axis=0))
 
 
 def test_a_warning_names_the_station():
