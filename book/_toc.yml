@@ -21,6 +21,8 @@ parts:
   - caption: Stations and classes
     chapters:
       - {file: notebooks/13_blocking_lines}
+      - {file: notebooks/14_networks}
+      - {file: notebooks/15_priorities}
   - caption: Practice
     chapters:
       - {file: notebooks/16_staffing}
@@ -46,6 +48,7 @@ parts:
           - {file: book/api/classical}
           - {file: book/api/steady_state}
           - {file: book/api/lines}
+          - {file: book/api/networks}
           - {file: book/api/planning}
       - {file: book/performance}
       - {file: book/bibliography}
