@@ -122,7 +122,7 @@ def _apart(network: OpenNetwork, result: Transient) -> str | None:
     routing = routing / (1 - network.chances[0].diagonal())[:, None]
     visits = np.linalg.inv(np.eye(len(routing)) - routing).diagonal()
     circling = (visits > 2.5) & (result.p_all_busy.max(axis=0) > 0.3)
-    reason = "those who are turned away go on in bursts"
+    reason = "those who are turned away go on in bursts, which swell the queues that they join"
     return _at_first(network, overflowing, reason) or _at_first(
         network, circling, "most customers come back, so its arrivals depend on its own queue"
     )

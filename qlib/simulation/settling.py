@@ -7,7 +7,6 @@ load, a pilot run measures it.
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -35,14 +34,10 @@ from qlib.models import (
     places_of,
     stations_of,
 )
-from qlib.sampling.estimates import ratio
-from qlib.sampling.streams import Batch
-from qlib.simulation.choice import simulator_for
+from qlib.simulation.pilots import blocked_load, check_by_pilot, passed_on
 from qlib.stability import check_load, check_stable, level_rates
 from qlib.traffic import can_lose, fluid_rates, outside_rates, top_rate
 
-#: The most services that a pilot run may spend on telling a load from 1.
-PILOT_SERVICES = 3e7
 #: Levels count while their log probability is within this of the greatest, up to so many.
 DEPTH, MOST_LEVELS = 25, 10**6
 
@@ -78,9 +73,9 @@ def relaxation(model: Model) -> float:
             total += _bounded(rate, stage, variance)
             rate = min(rate, *map(top_rate, stage))
             if end < len(stations):
-                rate, error = _passed_on(model, blocking, end, total)
+                rate, error = passed_on(model, blocking, end, total)
         else:
-            load = _load(model, blocking, head, end, rate, error)
+            load = blocked_load(model, blocking, head, end, rate, error)
             total += _forgetting(1 - load, variance, math.inf) * min(1.0, 4 * load)
         total += rate * sum(_lingering(each.service) for each in stage)
     return total
@@ -105,7 +100,7 @@ def _place_by_place(model: Line | OpenNetwork | PriorityQueue) -> float:
             slowest = max(slowest, settles * visits * each)
             filling += math.sqrt(settles) * entering / rate * min(1, rate / entering)
     if doubtful:
-        _check_by_pilot(model, slowest + filling)
+        check_by_pilot(model, slowest + filling)
     return slowest + filling
 
 
@@ -222,27 +217,8 @@ def _supplied(model: ClosedLine | Network) -> float:
             rates[0] / (rate or rates[0]), 1
         )
     if finite:
-        _check_by_pilot(model, total)
+        check_by_pilot(model, total)
     return total
-
-
-def _check_by_pilot(model: Model, settles: float) -> None:
-    """Where blocking, losses or retries set the loads, only a run can tell them."""
-    places = places_of(model)
-    stretch = int(np.clip(5 * settles, 20_000, PILOT_SERVICES / len(places) / 20))
-    # Those who retry for ever make each admission dearer than the last, so it starts small.
-    for length in (min(stretch, 300), stretch):
-        parts = simulator_for(model).stretches([length] * 20, False, Batch(0))
-        numbers = np.array([part.present / (part.time or 1.0) for part in parts])
-        growing = (np.diff(numbers[::2], axis=0) > 1).all(axis=0)
-        if length < stretch:
-            growing &= numbers[-1] > max(length, settles)
-        if growing.any():
-            raise UnstableError(
-                "The model has no steady state: in a pilot run the number at "
-                f"{places[(growing * numbers[-1]).argmax()].label} only grew. Limit its capacity, "
-                "or ask for sample_path or transient."
-            )
 
 
 def _closed(model: ClosedLine | Network) -> float:
@@ -266,59 +242,6 @@ def _closed(model: ClosedLine | Network) -> float:
     spread = _forgetting(0, variance, population) if variance else math.inf
     moving = min(_forgetting(drift, variance, population) + travel, spread)
     return (moving + population * (1 + variance)) / visits.min()
-
-
-def _load(
-    model: Queue | Line, blocking: str, head: int, end: int, rate: float, error: float
-) -> float:
-    """The load on the stations behind an unlimited buffer, which must be below 1."""
-    stations = stations_of(model)
-    stage = list(stations[head:end])
-    while len(stage) > 1 and stage[0].servers == math.inf:
-        if blocking == "communication":  # only those with a place ahead can be served
-            stage[0] = replace(stage[0], servers=stage[1].capacity)
-        else:  # the blocked wait on their own servers, as in a buffer
-            stage = stage[1:]
-    most, spread = min(map(top_rate, stage)), 0.0
-    if len(stage) > 1 and math.inf > most >= rate:
-        first = replace(stage[0], capacity=min(stage[0].servers, stage[0].capacity))
-        flooded = Line(Poisson(1e13 * most), [first, *stage[1:]], blocking)
-        measured, spread = _throughput(flooded, rate, 0)
-        most = min(most, measured)
-    where = f"at the unlimited buffer of station {head}, "
-    where += "with the blocking after it, " * (len(stage) > 1)
-    return check_load(model, rate, most, where, math.hypot(error / rate, spread / most))
-
-
-def _passed_on(model: Queue | Line, blocking: str, end: int, settles: float) -> tuple[float, float]:
-    """The throughput of the finite stations at the front, and its standard error."""
-    stations = stations_of(model)
-    later = min(map(top_rate, stations[end:]))
-    return _throughput(Line(model.arrival, stations[:end], blocking), later, 6 * settles)
-
-
-def _throughput(line: Line, rival: float, warmup: float) -> tuple[float, float]:
-    """A pilot run's throughput and standard error. It goes on until it is clearly not ``rival``.
-
-    The seed is fixed, so that whether a model is stable does not depend on the user's.
-    """
-    simulator = simulator_for(line)
-    places = sum(each.capacity for each in line.stations)
-    budget = PILOT_SERVICES / len(line.stations) / 40
-    stretch = 840 * (1 + min(places, 10**5) // 200)
-    warmup = int(min(max(warmup, stretch), 20 * budget))
-    while True:
-        _, *parts = simulator.stretches([warmup + stretch] + [stretch] * 20, False, Batch(0))
-        admitted, time = np.transpose([(part.admitted, part.time) for part in parts])
-        if not time.any():
-            return math.inf, 0.0
-        rate, width = ratio(admitted, time)
-        error = width / 2
-        # A refusal quotes the throughput, so it is then wanted to three digits.
-        clear = rate - rival > 8 * error or (rival - rate > 8 * error and error < 1e-3 * rate)
-        if clear or stretch > budget or error < 1e-9 * rate:
-            return float(rate), float(error)
-        stretch *= 3
 
 
 def _scv(law: Distribution) -> float:

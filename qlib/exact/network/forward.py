@@ -182,7 +182,7 @@ class _View:
     def seen(self, p: Array) -> tuple[list[Snapshot], Array]:
         p = p.clip(0) / p.clip(0).sum()
         own = [
-            Snapshot(0.0, table, 1.0 * np.bincount(where, p)[:, None]) for table, where in self._own
+            Snapshot(0.0, table, np.bincount(where, p)[:, None].astype(float)) for table, where in self._own
         ]
         return [each.trimmed() for each in own], self._events @ p
 
