@@ -16,6 +16,7 @@ from qlib.distributions import (
     Trace,
     with_phases,
 )
+from qlib.errors import UnsupportedError
 from qlib.models import Line, Model, Place, Queue, Settled, places_of
 
 #: What a model can have beyond one server, unlimited room and steady phase types.
@@ -77,6 +78,15 @@ def not_exponential(model: Model) -> str | None:
                 where = "" if isinstance(model, Queue) else f", as for {place.label}"
                 return f"{name} that {'are' if name == 'gaps' else 'is'} not exponential{where}"
     return None
+
+
+def check_singly(model: Model) -> None:
+    """For a method's own function, which can be called without the table of methods."""
+    if getattr(getattr(model, "arrival", None), "batch", None):
+        raise UnsupportedError(
+            "This does not handle arrivals in groups. Ask qlib's flow_times, transient or "
+            "steady_state, which choose a method that does."
+        )
 
 
 def is_varied(model: Model) -> bool:

@@ -81,6 +81,7 @@ def _check_stations(model: Line | OpenNetwork) -> None:
     """Only those who cannot have been lost on the way are sure to come."""
     places, (routing, retry) = places_of(model), chances_of(model)
     losing = np.array([*map(can_lose, places)])
+    losing &= retry.diagonal() < 1  # going to the back of the queue is no way out of it
     if isinstance(model, Line):  # only its first station turns anyone away
         losing[1:] = [each.patience is not None for each in places[1:]]
     sure = traffic_rates(outside_rates(model), routing * ~losing[:, None]) * ~losing

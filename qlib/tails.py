@@ -43,7 +43,9 @@ def influences(model: Model) -> Iterator[Influence]:
     """How the gaps, and each station's services, bear on the mean waits in the long run."""
     places = places_of(model)
     doors = [each.arrival for each in places if isinstance(each.arrival, Distribution)]
-    yield from (Influence(law.gap if isinstance(law, Poisson) else law) for law in doors)
+    yield from (
+        Influence(Poisson(law.rate).gap if isinstance(law, Poisson) else law) for law in doors
+    )
     in_series = not isinstance(model, OpenNetwork | PriorityQueue)
     rates = [sum(map(customer_rate, doors))] * len(places) if in_series else fluid_rates(model)
     room = 0.0

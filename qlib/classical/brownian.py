@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from qlib import checks
 from qlib.errors import UnsupportedError
+from qlib.features import check_singly
 from qlib.models import Queue
 from qlib.stability import check_stable
 
@@ -77,6 +78,7 @@ def kingman(queue: Queue) -> float:
 
 
 def _load_of_one_server(queue: Queue) -> float:
+    check_singly(queue)
     plain = isinstance(queue, Queue) and queue.capacity == np.inf and queue.patience is None
     if not plain or queue.servers != 1:
         raise UnsupportedError(

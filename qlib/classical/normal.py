@@ -139,7 +139,8 @@ class NormalAnswers(ByArrivals):
         growth = np.exp(np.minimum(theta * u, 250))
         cleared = c * growth + total((mu - theta) * np.minimum(busy, 1e18) * growth, u, initial=0)
         if self.certain:
-            scores = 1e9 * (cleared / (self.mean[k] + 1e-300) - 1 + 1e-7).clip(-1, 1e9)
+            ahead = self.mean[k] + 1e-300
+            scores = 1e9 * (np.minimum(cleared, 1e9 * ahead) / ahead - 1 + 1e-7).clip(-1)
         else:
             ahead = (self.mean[k] - cleared) / growth + c
             leaving = mu * busy + theta * np.maximum(ahead - busy, 0)

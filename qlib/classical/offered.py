@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,11 +73,12 @@ def offered_load(
     if not isinstance(queue, Queue | Line | OpenNetwork | PriorityQueue):
         raise ModelError(f"queue must be a Queue or another open model, not {checks.shown(queue)}.")
     times = checks.increasing("times", np.atleast_1d(checks.floats("times", times)))
-    if isinstance(queue, PriorityQueue):
-        alone = [Queue(each.arrival, each.service) for each in queue.classes]
-        return np.transpose([offered_load(each, times, resolution=resolution) for each in alone])
     if not isinstance(queue, Queue):
-        return _of_network(queue, times, resolution)
+        if chances_of(queue)[0].any():
+            return _of_network(queue, times, resolution)
+        apart = partial(offered_load, times=times, resolution=resolution)
+        loads = [apart(p.alone(p.arrival)) if p.arrival else 0 * times for p in places_of(queue)]
+        return np.transpose(loads)
     if (size := group_size(queue.arrival)) > 1:
         singly = replace(queue, arrival=Poisson(queue.arrival.rate))
         return size * offered_load(singly, times, resolution=resolution)

@@ -15,14 +15,14 @@ from qlib.distributions.families import Exponential
 from qlib.distributions.immutable import Immutable
 from qlib.distributions.phase_type import PhaseType
 from qlib.distributions.schedule import Schedule
-from qlib.errors import ModelError, ZeroRateError
+from qlib.errors import ModelError, UnsupportedError, ZeroRateError
 
 
 class Poisson(Distribution):
     """Arrivals that come independently of one another, at a rate that may change with time.
 
     With a constant rate, ``mean()``, ``cdf(x)`` and the rest describe the exponential gap
-    between arrivals.
+    between arrivals, or between groups.
 
     Parameters
     ----------
@@ -79,28 +79,34 @@ class Poisson(Distribution):
 
     @cached_property
     def gap(self) -> Exponential:
-        """The time between arrivals, when the rate is constant."""
+        """The time between arrivals, when the rate is constant and they come singly."""
+        if self.batch:
+            raise UnsupportedError(f"This needs single arrivals, and {self!r} brings groups.")
+        return self._between
+
+    @cached_property
+    def _between(self) -> Exponential:
         if self.varies:
             raise ModelError(f"The gaps of {self!r} have no one distribution: its rate changes.")
         return Exponential(rate=self.rate)
 
     def _scaled(self, factor: float) -> Distribution:
-        return Poisson(self.gap.rate / factor, self.batch)
+        return Poisson(self._between.rate / factor, self.batch)
 
     def _moment(self, k: int) -> float:
-        return self.gap._moment(k)
+        return self._between._moment(k)
 
     def _cdf(self, x: Array) -> Array:
-        return self.gap._cdf(x)
+        return self._between._cdf(x)
 
     def _lst(self, s: Array) -> Array:
-        return self.gap._lst(s)
+        return self._between._lst(s)
 
     def _quantile(self, p: Array) -> Array:
-        return self.gap._quantile(p)
+        return self._between._quantile(p)
 
     def _draw(self, rng: np.random.Generator, n: int) -> Array:
-        return self.gap._draw(rng, n)
+        return self._between._draw(rng, n)
 
 
 class _Changing(Immutable):
@@ -146,7 +152,7 @@ class _Changing(Immutable):
     def _evaluate(self, where: float) -> PhaseType:
         try:
             law = self.f(where)
-            law = law.gap if isinstance(law, Poisson) and not law.batch else law
+            law = law.gap if isinstance(law, Poisson) else law
             if not isinstance(law, PhaseType):
                 raise ModelError(f"it must return a phase type, not {checks.shown(law)}.")
         except (ModelError, ZeroDivisionError) as error:

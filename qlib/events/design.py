@@ -92,7 +92,13 @@ def design_of(model: Model, times: Array | None = None, resolution: float | None
     sources = [Source(Deterministic(0), i, memoryless=True) for i in supplied]
     for j, law in enumerate(each.arrival for each in places):
         if law is not None:
-            gap = ready(law) if is_timed(law) else law.gap if isinstance(law, Poisson) else law
+            gap = (
+                ready(law)
+                if is_timed(law)
+                else Poisson(law.rate).gap
+                if isinstance(law, Poisson)
+                else law
+            )
             sizes = getattr(law, "batch", None) or (1.0,)
             sources.append(Source(gap, *divmod(j, classes), sizes, is_poisson(model)))
     nodes = [

@@ -8,6 +8,7 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.distributions.tables import CdfTable, tabulate
+from qlib.features import check_singly
 from qlib.lattice.grid import moments_beyond
 from qlib.lattice.law import LatticeLaws, busy_for_good
 from qlib.lattice.walk import Walk
@@ -36,6 +37,7 @@ def flow_times(model: Queue, customers: int, initial: int) -> FlowTimes:
     >>> q.flow_times(machine, 2000, method="lattice").mean[[0, 1, -1]].round(3)
     array([1.   , 1.312, 3.   ])
     """
+    check_singly(model)
     check_variance(model.service)
     gap, service = tabulate(model.gap), tabulate(model.service)
     first = (initial + 1) * np.array([model.service.mean(), model.service.variance()])

@@ -88,7 +88,7 @@ def max_throughput(line: Line) -> float:
         raise ModelError(f"line must be a Line, not {checks.shown(line)}.")
     instead = (
         "Give the first station a finite capacity and far more arrivals than it can serve, "
-        "and read the throughput from steady_state with method='simulation'."
+        "and read the throughput from steady_state with method='simulation', or from a transient."
     )
     found = features(Line(PhaseType([1], [[-1]]), line.stations, line.blocking))
     if missing := [FEATURES[each] for each in found if each != "capacity"]:

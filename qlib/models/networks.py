@@ -59,12 +59,13 @@ class OpenNetwork:
                 f"Nobody can leave the network from {self._called(trapped[0])}: every route leads "
                 "only to stations whose rows of routing sum to 1. Let one of those sum to less."
             )
-        can_fill = np.array([each.capacity < math.inf for each in self.stations])
+        hasty = [each.patience is not None and not each.patience.mean() for each in self.stations]
+        can_fill = np.array([each.capacity < math.inf for each in self.stations]) | hasty
         if (trapped := no_way_out(retry * can_fill[:, None])).size:
             raise ModelError(
                 f"By retry, one who is turned away at {self._called(trapped[0])} could go from one "
                 "full station to another for ever, in no time. Let some leave, or send them by "
-                "way of a station with unlimited room."
+                "way of a station with unlimited room and some patience."
             )
 
     @cached_property

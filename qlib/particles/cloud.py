@@ -16,6 +16,7 @@ from qlib.checks import Array, Seed
 from qlib.distributions import Distribution
 from qlib.distributions.tables import tabulate
 from qlib.errors import ModelError
+from qlib.features import check_singly
 from qlib.models import Queue
 from qlib.particles import kernels
 
@@ -65,6 +66,7 @@ class Cloud:
     """
 
     def __init__(self, queue: Queue, particles: int, seed: Seed = None) -> None:
+        check_singly(queue)
         self._net = sobol_net(power_of_two(particles))
         self._rng = checks.generator(seed)
         self._service = corners(queue.service)

@@ -9,6 +9,7 @@ import scipy
 
 from qlib import checks
 from qlib.checks import Array, Seed
+from qlib.features import check_singly
 from qlib.markov.flows import without_waiting
 from qlib.models import Queue
 from qlib.particles.cloud import Cloud, corners, power_of_two
@@ -56,6 +57,7 @@ def flow_times(
     >>> round(float(result.mean[-1]), 1), bool(result.half_width["mean"].max() < 0.002)
     (1.3, True)
     """
+    check_singly(model)
     seed = checks.seed(seed)
     clouds = checks.whole("clouds", clouds, minimum=2)
     steps = initial + customers

@@ -9,6 +9,7 @@ from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType, TimeVarying, Trace, with_phases
 from qlib.errors import ModelError, UnsupportedError
+from qlib.features import check_singly
 from qlib.markov.ladder import Ladder, LevelFlows, with_geometric_tail
 from qlib.markov.qbd import level_weights
 from qlib.models import Queue
@@ -90,6 +91,7 @@ def solve_levels(queue: Queue, variant: str = "refined") -> Solution:
     >>> solve_levels(queue).conditional[1, 0, 0].round(6)  # idle, with one of four busy
     np.float64(0.75)
     """
+    check_singly(queue)
     if not isinstance(queue, Queue):
         raise ModelError(f"queue must be a Queue, not {checks.shown(queue)}.")
     laws = (queue.arrival, queue.service)

@@ -173,10 +173,10 @@ class LineState(Result):
     throughput : float
         Customers who finish per unit of time. In a closed model: departures from station 0.
     p_loss : float
-        The share of arrivals who find the first station full.
+        The share of arrivals who find the first station full. The rest finish, or give up.
     mean_flow_time : float
-        The mean time from admission to departure. In a closed model: the population over the
-        throughput, which is the mean time between a customer's visits to station 0.
+        The mean time from admission to departure, or to giving up. In a closed model: the
+        population over the throughput, which is the mean time between visits to station 0.
     iterations : int or None
         How many sweeps an iterative method took.
 

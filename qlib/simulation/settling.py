@@ -17,7 +17,7 @@ from qlib.distributions import Distribution, Poisson, StateDependent, fit_moment
 from qlib.errors import ModelError, UnstableError
 from qlib.events.design import cycles_of, design_of
 from qlib.events.routing import in_turn, reachable
-from qlib.features import features
+from qlib.features import features, is_varied
 from qlib.models import (
     ClosedLine,
     Line,
@@ -92,7 +92,8 @@ def _place_by_place(model: Line | OpenNetwork | PriorityQueue) -> float:
         places, rates, returns = [_pooled(places, rates)], np.array([entering]), np.ones(1)
     slowest = filling = 0.0
     for place, rate, visits in zip(places, rates, returns, strict=True):
-        if doubtful and not can_lose(place):  # losses elsewhere may lighten it
+        # Losses elsewhere may lighten it, and clockwork can bear a load of 1.
+        if (doubtful or not is_varied(model)) and not can_lose(place):
             rate = min(rate, 0.97 * top_rate(place))
         if rate > 1e-9 * entering:
             settles = bursts * relaxation(place.alone(Poisson(rate)))

@@ -9,6 +9,7 @@ import numpy as np
 from qlib import checks
 from qlib.checks import Array
 from qlib.distributions import PhaseType, TimeVarying, with_phases
+from qlib.features import check_singly
 from qlib.markov import ode
 from qlib.markov.cycles import in_cycles
 from qlib.markov.tracks import reading
@@ -60,6 +61,7 @@ def transient(
     >>> result.mean_number.round(1), result.details["equations"]
     (array([4.5, 5.8]), 5)
     """
+    check_singly(queue)
     checks.choice("variant", variant, VARIANTS)
     arrival = with_phases(queue.arrival, "arrival", "surrogate")
     service = with_phases(queue.service, "service", "surrogate")

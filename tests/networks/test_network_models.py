@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qlib as q
+from qlib import classical, lattice, particles, reduced, surrogate
+from qlib.exact import forward
 
 M, P, S = q.Exponential(mean=1), q.Poisson, q.Station
 DESK, LAB = S(M, 2, name="desk"), S(M, name="lab")
@@ -38,6 +40,11 @@ def network(routing, rate=0.1, stations=(DESK, LAB), **more):
         (lambda: network([[0, 1], [0, 1]]), "Nobody can leave.*lab"),
         (lambda: network([[0.1, 0.9], [1, 0]]), "Nobody can leave.*desk"),
         (lambda: network([[0]], stations=[S(M, capacity=1)], retry=[[1]]), "station 0.*for ever"),
+        (
+            lambda: network([[0]], stations=[S(M, patience=q.Deterministic(0))], retry=[[1]]),
+            "for ever",
+        ),
+        (lambda: q.transient(CLINIC, [1], "exact", [10**9, 0]), "initial customers"),
         (lambda: q.OpenNetwork({2: P(1)}, [DESK], [[0]]), "names station 2"),
         (lambda: q.OpenNetwork({0: P(1), "desk": P(1)}, [DESK], [[0]]), "twice"),
         (lambda: q.OpenNetwork([P(1)], [DESK], [[0]]), "must map"),
@@ -48,7 +55,7 @@ def network(routing, rate=0.1, stations=(DESK, LAB), **more):
         (lambda: S(M, q.Schedule([0], [1.5])), "servers at time 0"),
         (lambda: P(1, batch=[1, 1]), "sum to 1, not 2"),
         (lambda: P(1, batch=3), "list"),
-        (lambda: q.TimeVarying(lambda t: P(1, [0, 1])), "phase type"),
+        (lambda: q.TimeVarying(lambda t: P(1, [0, 1])), "brings groups"),
         (lambda: q.transient(CLINIC, [1], initial=[1]), "each of the 2 stations"),
         (lambda: q.transient(TRIAGE, [1], initial=[1, -1]), "routine"),
         (lambda: q.transient(q.PriorityQueue([URGENT] * 2, 1, 3), [1], initial=[2, 2]), "4 in all"),
@@ -91,6 +98,12 @@ def test_bad_input_names_its_cause(make, words):
         ),
         (q.PriorityQueue([URGENT, ROUTINE, ROUTINE, URGENT]), r"class 2 \('routine'\)"),
         (q.PriorityQueue([q.CustomerClass(P(2), M, M), ROUTINE]), "routine"),
+        (
+            network(
+                [[0, 0.1], [0, 0]], 1.5, [S(M, patience=M), S(M, 1, 1)], retry=[[1, 0], [0, 0]]
+            ),
+            "station 0",
+        ),
         (q.Queue(P(0.7, [0.5, 0.5]), M), "load is 1.05"),
         (q.Line(P(1.5), [DESK, LAB]), "lab"),
     ],
@@ -160,3 +173,38 @@ def test_the_offered_load_of_groups_and_classes():
     assert_allclose(q.offered_load(GROUPS, [50]), 0.3)
     assert_allclose(q.offered_load(TRIAGE, [50]), [[0.3, 0.4]])
     assert_allclose(q.offered_load(CLINIC, [200]), [[1, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        classical.kingman,
+        reduced.solve_levels,
+        lambda queue: forward.transient(queue, [1.0], 0),
+        lambda queue: forward.advance(queue, forward.start(q.Queue(P(1), M)), [1.0]),
+        lambda queue: surrogate.transient(queue, [1.0], 0),
+        lambda queue: lattice.flow_times(queue, 3, 0),
+        lambda queue: particles.flow_times(queue, 3, 0),
+        lambda queue: queue.arrival.gap,
+    ],
+)
+def test_a_methods_own_function_does_not_ignore_groups(call):
+    with pytest.raises(q.UnsupportedError, match="groups"):
+        call(GROUPS)
+
+
+def test_clockwork_bears_a_load_of_1():
+    tick = q.Deterministic(1)
+    for model in (
+        q.OpenNetwork({0: tick}, [S(tick)], [[0]]),
+        q.PriorityQueue([q.CustomerClass(tick, tick)]),
+    ):
+        assert_allclose(q.steady_state(model, "simulation", customers=1000).mean_number, 1)
+
+
+def test_an_empty_fluid_waits_for_its_servers():
+    late = S(M, q.Schedule([0, 1.5], [0, math.inf]))
+    day = q.transient(
+        q.OpenNetwork({0: P(1e-9)}, [S(M, math.inf), late], [[0, 0.5], [0, 0]]), [0], "fluid"
+    )
+    assert_allclose(day.mean_wait, [[0, 1.5]], atol=1e-6)

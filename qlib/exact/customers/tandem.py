@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qlib.exact.customers.chain import EmbeddedChain, station_chain
+from qlib.features import check_singly
 from qlib.models import Line
 
 
@@ -29,6 +30,7 @@ def tandem_chain(line: Line, top: int) -> EmbeddedChain:
     >>> tandem_chain(q.Line(q.Poisson(0.5), [desk, desk]), top=2).level
     array([0, 1, 1, 2, 2, 2])
     """
+    check_singly(line)
     first, second = line.stations
     room = stopping_count(line)
     one = station_chain(first.service, 1, int(min(top, first.capacity)))

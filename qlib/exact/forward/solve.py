@@ -10,6 +10,7 @@ from qlib.exact.forward.answers import ExactAnswers, Run
 from qlib.exact.forward.legs import ForwardSolver, in_time
 from qlib.exact.forward.snapshot import Snapshot
 from qlib.exact.forward.starts import fresh, settled
+from qlib.features import check_singly
 from qlib.markov import ode
 from qlib.markov.cycles import in_cycles
 from qlib.markov.tracks import reading
@@ -76,6 +77,7 @@ def start(
     >>> start(q.Queue(q.Poisson(1), q.Exponential(mean=1)), initial=2).pmf()
     array([0., 0., 1.])
     """
+    check_singly(queue)
     if isinstance(initial, Settled):
         return settled(queue, initial, resolution, budget)
     return fresh(queue, initial)
@@ -112,6 +114,7 @@ def advance(
     >>> advance(queue, halfway, [10])[0].mean_number.round(3)
     array([4.374])
     """
+    check_singly(queue)
     budget = checks.positive("budget", budget)
     times = np.asarray(times, dtype=float)
     laws = in_time(queue.arrival), in_time(queue.service)

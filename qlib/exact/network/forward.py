@@ -53,7 +53,7 @@ def transient(
     places = places_of(model)
     arrivals, rotas = [each.arrival for each in places], [each.servers for each in places]
     timeline = ode.spans(arrivals, rotas, times, resolution=resolution)
-    checks.size("method='exact'", np.sum(initial), 10**9, "initial customers", INSTEAD)
+    checks.size("method='exact'", np.sum(initial), 10**6, "initial customers", INSTEAD)
     checks.size("method='exact'", _climb(places, timeline), MAX_ROUNDS / 4, "levels", INSTEAD)
     day = _Day(model, timeline, times, np.ravel(initial), checks.positive("budget", budget))
     seen = list(day.run())
@@ -182,7 +182,8 @@ class _View:
     def seen(self, p: Array) -> tuple[list[Snapshot], Array]:
         p = p.clip(0) / p.clip(0).sum()
         own = [
-            Snapshot(0.0, table, np.bincount(where, p)[:, None].astype(float)) for table, where in self._own
+            Snapshot(0.0, table, np.bincount(where, p)[:, None].astype(float))
+            for table, where in self._own
         ]
         return [each.trimmed() for each in own], self._events @ p
 

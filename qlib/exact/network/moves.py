@@ -134,17 +134,24 @@ class Rules:
                 yield from self._go(gave_up, self.retry[i])
 
     def _arrive(self, step: Step, i: int) -> Iterator[Step]:
-        """The members of a group come one by one."""
+        """Those of a group who fit are admitted. Each is counted as it finds the place."""
         door = np.eye(len(self.places))[i]
         if not (sizes := getattr(self.places[i].arrival, "batch", None)):
             yield from self._go(step, door)
             return
-        after = step.after.copy()
-        for chance, at_least in zip(sizes, np.cumsum(sizes[::-1])[::-1], strict=True):
-            full = self.present(after) >= self.capacity
-            self._count(step._replace(after=after), at_least * door[:, None], full)
-            after[WAITING, i] += ~full[i]
-            yield step._replace(after=after).where(chance)
+        room = (self.capacity - self.present(step.after))[i]
+
+        def with_more(count: int) -> Step:
+            joined = step.where(1.0)
+            joined.after[WAITING, i] += np.minimum(count, room)
+            return joined
+
+        for k in np.flatnonzero(sizes).tolist():
+            yield with_more(k + 1)._replace(rate=step.rate * sizes[k])
+        for k, at_least in enumerate(
+            np.cumsum(sizes[::-1])[::-1] if self._counts is not None else []
+        ):
+            self._count(with_more(k), at_least * door[:, None], room[None] <= k)
 
     def _go(self, step: Step, chances: Array) -> Iterator[Step]:
         """A customer goes to each place with these ``chances``, or else leaves."""

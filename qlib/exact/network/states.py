@@ -25,7 +25,7 @@ MAX_STATES, MAX_TRANSITIONS, MAX_ROUNDS = 250_000, 12_000_000, 15_000
 TOLERANCE, AT_WORST = 2e-9, 5e-8
 #: How many states have their moves worked out at once: few enough to stay in the cache.
 _CHUNK = 4096
-INSTEAD = "Use method='simulation', or for an OpenNetwork in time 'decomposition'."
+INSTEAD = "Use method='simulation', or 'auto', which also knows the closed forms."
 
 
 class Chain(NamedTuple):
