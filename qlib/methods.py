@@ -91,7 +91,7 @@ METHODS = [
            "servers unlimited capacity patience time schedule state initial settled",
            "exponential patience; no waits if service is state-dependent"),
     Method("transient", Queue, "exact", "exact.network.forward:transient",
-           f"{_PLACES} batch time schedule initial", _MARKOV),
+           f"{_PLACES} batch time schedule initial", f"groups need {_MARKOV}"),
     Method("transient", Queue, "reduced", "reduced.transient:transient",
            "servers capacity ~general time initial"),
     Method("transient", Queue, "stationary", "classical.stationary:transient",
@@ -122,18 +122,21 @@ METHODS = [
     Method("steady_state", Queue, "exact", "exact.steady:steady_state",
            "servers unlimited capacity patience state", "exponential patience"),
     Method("steady_state", Queue, "exact", "exact.network.steady:steady_state",
-           f"{_PLACES} batch", _MARKOV),
+           f"{_PLACES} batch", f"groups need {_MARKOV}"),
     Method("steady_state", Queue, "simulation", "simulation:steady_state",
            f"{_ANY} patience batch state"),
     Method("steady_state", Line, "decomposition", "lines.decomposition:steady_state",
            "capacity ~general", f"Poisson arrivals; {_FIRST}"),
     Method("steady_state", Line, "windows", "lines.windows:steady_state",
            "capacity ~general", _FIRST),
-    Method("steady_state", Line, "exact", "lines.exact:steady_state", "capacity", _FIRST),
+    Method("steady_state", Line, "exact", "lines.exact:steady_state", "capacity",
+           f"with phase types, {_FIRST}"),
     Method("steady_state", PriorityQueue, "formula", "classical.priority:steady_state", "general",
            "Poisson arrivals"),
-    Method("steady_state", Line | OpenNetwork | PriorityQueue, "exact",
-           "exact.network.steady:steady_state", f"{_PLACES} batch communication", _MARKOV),
+    Method("steady_state", Line, "exact", "exact.network.steady:steady_state",
+           f"{_PLACES} batch communication", f"any feature but capacity needs {_MARKOV}"),
+    Method("steady_state", OpenNetwork | PriorityQueue, "exact",
+           "exact.network.steady:steady_state", f"{_PLACES} batch", _MARKOV),
     Method("steady_state", ClosedLine, "exact", "exact.network.steady:steady_state",
            "servers unlimited capacity", _MARKOV),
     Method("steady_state", Line | OpenNetwork | PriorityQueue, "simulation",
@@ -162,11 +165,8 @@ def method_table() -> "pd.DataFrame":
         for kind in get_args(each.model) or [each.model]:
             key = each.question, kind.__name__, each.name
             row = rows.setdefault(key, dict.fromkeys(FEATURES, "no") | {"limit": ""})
-            more = [name for name in marks if row[name] == "no"]
-            limit = each.limit
-            if row["limit"]:
-                limit = f"{row['limit']}; with {' or '.join(more)}, {limit}"
-            row |= {name: marks[name] for name in more if _suits(name, kind)} | {"limit": limit}
+            row |= {name: mark for name, mark in marks.items() if _suits(name, kind)}
+            row["limit"] = "; ".join(filter(None, [row["limit"], each.limit]))
     table = pd.DataFrame.from_dict(rows, "index").rename_axis(["question", "model", "method"])
     kinds = [kind.__name__ for kind in get_args(Model)]
     return table.loc[sorted(rows, key=lambda key: (QUESTIONS.index(key[0]), kinds.index(key[1])))]
