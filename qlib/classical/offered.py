@@ -27,6 +27,7 @@ from qlib.markov.tracks import RateCurve, reading
 from qlib.models import (
     Initial,
     Line,
+    Model,
     OpenNetwork,
     PriorityQueue,
     Queue,
@@ -105,7 +106,7 @@ def _of_phases(gap: PhaseType, service: PhaseType, times: Array) -> Array:
     return propagate(start, rates, times)[:, gap.phases :].sum(axis=1)
 
 
-def _of_network(network: Line | OpenNetwork, times: Array, resolution: float | None) -> Array:
+def _of_network(network: Model, times: Array, resolution: float | None) -> Array:
     """The means m in all the phases of all the services obey dm/dt = a(t) + m G."""
     places, routing = places_of(network), chances_of(network)[0]
     laws = [each.service for each in places]
