@@ -51,6 +51,8 @@ def _away(chances: Array) -> tuple[Array, Array]:
 
 def rates_of(span: ode.Span, time: float) -> list[float]:
     """The rate of each exponential law of ``span``, or 0 for one that is left out."""
-    known = {id(part): part for part in span.parts if part is not None}
-    rates = {key: max(float(part(time)[1]), 0.0) for key, part in known.items()}
-    return [rates.get(id(part), 0.0) for part in span.parts]
+    known = {id(None): 0.0}  # many stations may share a law
+    for part in span.parts:
+        if id(part) not in known:
+            known[id(part)] = max(part(time).item(1), 0.0)
+    return [known[id(part)] for part in span.parts]
