@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlib.distributions import Distribution, Empirical, PhaseType, Poisson
+from qlib.distributions import Distribution, Empirical, PhaseType
 from qlib.errors import ModelError, warn_approximation
 from qlib.features import is_random
 from qlib.models import (
@@ -19,6 +19,7 @@ from qlib.models import (
     OpenNetwork,
     PriorityQueue,
     Queue,
+    between_arrivals,
     customer_rate,
     places_of,
     stations_of,
@@ -43,9 +44,7 @@ def influences(model: Model) -> Iterator[Influence]:
     """How the gaps, and each station's services, bear on the mean waits in the long run."""
     places = places_of(model)
     doors = [each.arrival for each in places if isinstance(each.arrival, Distribution)]
-    yield from (
-        Influence(Poisson(law.rate).gap if isinstance(law, Poisson) else law) for law in doors
-    )
+    yield from (Influence(between_arrivals(law)) for law in doors)
     in_series = not isinstance(model, OpenNetwork | PriorityQueue)
     rates = [sum(map(customer_rate, doors))] * len(places) if in_series else fluid_rates(model)
     room = 0.0

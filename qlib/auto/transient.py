@@ -34,7 +34,8 @@ EVENTS, EXTENSION = 3e8, (10, 100)
 
 def choose(question: Asker, model: Any, times: Array, initial: Any) -> Transient:
     """The answer of the first method that takes the model and its size."""
-    if question.handles("offered_load") and model.servers == model.capacity == math.inf:
+    unlimited = isinstance(model, Queue) and model.servers == model.capacity == math.inf
+    if unlimited and question.handles("offered_load"):
         with suppress(TooLargeError):
             return question.ask("offered_load")
     if question.handles("exact"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from qlib.checks import Array
 from qlib.compiled import record
-from qlib.distributions import Deterministic, Poisson, StateDependent, Trace
+from qlib.distributions import Deterministic, StateDependent, Trace
 from qlib.errors import UnsupportedError
 from qlib.events.routing import OUTSIDE, Routes, at_random, in_turn
 from qlib.models import (
@@ -21,6 +21,7 @@ from qlib.models import (
     Network,
     OpenNetwork,
     PriorityQueue,
+    between_arrivals,
     places_of,
     stations_of,
 )
@@ -92,19 +93,13 @@ def design_of(model: Model, times: Array | None = None, resolution: float | None
     sources = [Source(Deterministic(0), i, memoryless=True) for i in supplied]
     for j, law in enumerate(each.arrival for each in places):
         if law is not None:
-            gap = (
-                ready(law)
-                if is_timed(law)
-                else Poisson(law.rate).gap
-                if isinstance(law, Poisson)
-                else law
-            )
+            gap = ready(law) if is_timed(law) else between_arrivals(law)
             sizes = getattr(law, "batch", None) or (1.0,)
             sources.append(Source(gap, *divmod(j, classes), sizes, is_poisson(model)))
     nodes = [
         Node(
             shifts_of(station),
-            [ready(each.service) if is_timed(each.service) else each.service for each in own],
+            [prepared(each.service, model, times, resolution) for each in own],
             [each.patience for each in own],
             station.servers if i in supplied else station.capacity,
             getattr(station, "preemptive", False),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import optimize
@@ -14,9 +14,9 @@ from qlib.checks import Array
 from qlib.distributions import PhaseType, fit_moments
 from qlib.errors import ConvergenceError
 from qlib.lines import exact, paper
-from qlib.lines.marginals import Marginal, line_state
 from qlib.lines.station import IsolatedStation
 from qlib.markov import qbd
+from qlib.markov.marginals import Marginal, line_state
 from qlib.models import Line
 from qlib.results import LineState
 
@@ -137,7 +137,7 @@ class Decomposition:
         sound = filter(self._carries_the_flow, sweeps)
         history = np.array([[each.mean() for each in self._marginals(one)] for one in sound])
         p_loss = 0.0 if self.unlimited else sweep.stations[0].p_refused
-        fields = {"iterations": len(sweeps), "details": {"history": history}}
+        fields: dict[str, Any] = {"iterations": len(sweeps), "details": {"history": history}}
         return line_state(
             self.line, stations, sweep.throughput, p_loss, method="decomposition", **fields
         )

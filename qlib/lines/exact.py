@@ -13,8 +13,9 @@ from qlib.distributions import PhaseType, as_phase_type
 from qlib.errors import ModelError, UnstableError, UnsupportedError
 from qlib.features import FEATURES, features
 from qlib.lines.chain import LineChain, reachable
-from qlib.lines.marginals import admission, line_state, marginal
+from qlib.lines.marginals import admission, marginal
 from qlib.markov import qbd, sparse_chain
+from qlib.markov.marginals import line_state
 from qlib.models import Line, Station
 from qlib.results import LineState
 from qlib.stability import check_load

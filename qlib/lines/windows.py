@@ -14,9 +14,10 @@ from qlib.distributions import Exponential, PhaseType, as_phase_type
 from qlib.errors import ConvergenceError, TooLargeError
 from qlib.lines import exact
 from qlib.lines.chain import LineChain, reachable
-from qlib.lines.marginals import admission, line_state, marginal
+from qlib.lines.marginals import admission, marginal
 from qlib.lines.settling import settle
 from qlib.lines.window import Window
+from qlib.markov.marginals import line_state
 from qlib.models import Line
 from qlib.results import LineState
 

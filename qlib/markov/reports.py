@@ -12,7 +12,7 @@ from qlib.distributions import Poisson, Schedule
 from qlib.errors import ConvergenceError
 from qlib.features import is_memoryless
 from qlib.markov.tracks import RateCurve, changes, mean_rate
-from qlib.results.answers import Answers
+from qlib.results.answers import Answers, divided
 
 #: Lobatto's points, which include the ends: a quick change after a breakpoint cannot hide.
 _POINTS = np.r_[-1 + 1e-9, legendre.Legendre.basis(8).deriv().roots(), 1 - 1e-9]
@@ -58,10 +58,10 @@ class ByArrivals(Answers):
         arrivals, lost, waiting, gave_up, in_time = integrals(flows, edges, jumps, self.tolerance)
         columns = {
             "arrivals": arrivals,
-            "service_level": _share(in_time, arrivals) + (arrivals == 0),
-            "mean_wait": _share(waiting, arrivals - lost),
-            "p_abandon": _share(gave_up, arrivals),
-            "p_loss": _share(lost, arrivals),
+            "service_level": divided(in_time, arrivals) + (arrivals == 0),
+            "mean_wait": divided(waiting, arrivals - lost),
+            "p_abandon": divided(gave_up, arrivals),
+            "p_loss": divided(lost, arrivals),
         }
         if within is None:
             del columns["service_level"]
@@ -115,7 +115,3 @@ def integrals(
         ends = np.column_stack([low, low + half, high])[~done]
         low, high = ends[:, :-1].ravel(), ends[:, 1:].ravel()
     raise ConvergenceError("by_interval did not converge. Use method='simulation'.")
-
-
-def _share(part: Array, whole: Array) -> Array:
-    return np.divide(part, whole, out=np.zeros(part.size), where=whole > 0)

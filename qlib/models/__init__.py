@@ -2,7 +2,7 @@
 
 from qlib.models.lines import BLOCKING, ClosedLine, Line, Network
 from qlib.models.networks import OpenNetwork
-from qlib.models.parts import customer_rate, group_size
+from qlib.models.parts import between_arrivals, customer_rate, group_size
 from qlib.models.places import (
     Initial,
     Lined,
@@ -35,6 +35,7 @@ __all__ = [
     "Queue",
     "Settled",
     "Station",
+    "between_arrivals",
     "chances_of",
     "check_model",
     "checked_crowd",

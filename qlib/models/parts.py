@@ -38,6 +38,12 @@ def group_size(arrival: Any) -> float:
     return sum(k * chance for k, chance in enumerate(getattr(arrival, "batch", None) or [1], 1))
 
 
+def between_arrivals(arrival: Any) -> Any:
+    """The law of the time from one arrival to the next, be it a group. Any other law is itself."""
+    steady = isinstance(arrival, Poisson) and not arrival.varies
+    return Poisson(arrival.rate).gap if steady else arrival
+
+
 def customer_rate(arrival: Any) -> float:
     """The customers that steady arrivals bring in a unit of time. ``None`` brings none."""
     if arrival is None:

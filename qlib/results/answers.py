@@ -123,6 +123,11 @@ class HalfWidths(Mapping[str, Any]):
         return f"{self.known!r}, and at first use those of {', '.join(self._later)}"
 
 
+def divided(top: Array, bottom: Array) -> Array:
+    """A ratio that is 0 where there is nothing to average over."""
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
 def first_reaching(cdf: Callable[[float], float], p: float, scale: float) -> float:
     """The least time at which ``cdf`` reaches ``p``, which it is known to. It may jump."""
     if cdf(0.0) >= p * (1 - 1e-12):

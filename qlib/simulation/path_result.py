@@ -20,6 +20,7 @@ from qlib.models import (
     labels,
     stations_of,
 )
+from qlib.results.answers import divided
 from qlib.results.base import Tabled
 
 if TYPE_CHECKING:
@@ -123,39 +124,39 @@ class SamplePath(Tabled):
     @property
     def system_time(self) -> Array:
         """The average time from arrival to departure."""
-        return _divided(self._stay, self._visits)
+        return divided(self._stay, self._visits)
 
     @property
     def waiting_time(self) -> Array:
         """The average time spent waiting or blocked."""
-        return _divided(self._delay, self._visits)
+        return divided(self._delay, self._visits)
 
     @property
     def throughput(self) -> Array:
         """Services completed per unit of time."""
-        return _divided(self._visits - self._total(self.gave_up), self._horizon)
+        return divided(self._visits - self._total(self.gave_up), self._horizon)
 
     @property
     def utilization(self) -> Array:
         """The share of the servers' time spent serving. It is 0 with unlimited servers."""
-        return _divided(self._total(self._between(0.0, self.service)), self._server_time)
+        return divided(self._total(self._between(0.0, self.service)), self._server_time)
 
     @property
     def number(self) -> Array:
         """The average number present, over time."""
-        return _divided(self._stay, self._horizon)
+        return divided(self._stay, self._horizon)
 
     @property
     def queue_length(self) -> Array:
         """The average number waiting or blocked, over time."""
-        return _divided(self._delay, self._horizon)
+        return divided(self._delay, self._horizon)
 
     @property
     def idle_time(self) -> Array:
         """For how long a server is blocked, on average, for each visit (the paper's idle time)."""
         before = self._between(self._ready, self.start)
         after = self._between(self.start + self.service, self.departure)
-        return _divided(self._total(before + after) * isinstance(self.model, Lined), self._visits)
+        return divided(self._total(before + after) * isinstance(self.model, Lined), self._visits)
 
     @property
     def starved_time(self) -> Array:
@@ -164,7 +165,7 @@ class SamplePath(Tabled):
             (self._ready, self.departure) if isinstance(self.model, Lined) else (0, self.service)
         )
         free = np.maximum(self._server_time - self._between(*spans).sum(axis=0), 0.0)
-        return _divided(free, np.isfinite(self.departure).sum(axis=0)) + 0 * self._visits
+        return divided(free, np.isfinite(self.departure).sum(axis=0)) + 0 * self._visits
 
     def summary(self) -> "pd.DataFrame":
         """The measures, with a row for each station or class."""
@@ -251,7 +252,7 @@ class SamplePath(Tabled):
     def _overall(self, totals: Array) -> float:
         """The average for one customer, or in a closed model for one visit to every station."""
         if isinstance(self.model, ClosedLine | Network):
-            return float(_divided(totals, self._visits).sum())
+            return float(divided(totals, self._visits).sum())
         return float(totals.sum() / max(len(self.abandoned), 1))
 
     @property
@@ -315,8 +316,3 @@ class SamplePath(Tabled):
 
     def _table(self) -> "pd.DataFrame":
         return self.summary()
-
-
-def _divided(top: Array, bottom: Array) -> Array:
-    """A ratio that is 0 where there is nothing to average over."""
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)

@@ -155,14 +155,19 @@ class ForwardSolver:
         return self.arrivals and not held and after.waiting.min() > before.waiting.min() > 1000
 
     def _afford(self, seconds: float, states: int) -> None:
-        what = f"With {states:,} states or more, method='exact'"
-        remedy = "Use method='simulation', or give a larger budget=."
-        checks.size(what, self.spent + seconds, self.budget, "seconds by estimate", remedy)
+        check_budget(self.spent + seconds, self.budget, states)
 
     def _beta(self, piece: ode.Piece, number: int) -> Array:
         """The start vector of a service as ``piece`` begins, with ``number`` present."""
         flat = piece.service(piece.start) if piece.service else self._flat("service", number)
         return ode.PhaseRates.of(flat).alpha
+
+
+def check_budget(seconds: float, budget: float, states: int) -> None:
+    """Refuse a chain of so many ``states`` if the work, done and ahead, is beyond the budget."""
+    what = f"With {states:,} states or more, method='exact'"
+    remedy = "Use method='simulation', or give a larger budget=."
+    checks.size(what, seconds, budget, "seconds by estimate", remedy)
 
 
 def law_with(queue: Queue, name: str, number: int) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from qlib import checks
 from qlib.checks import Array
+from qlib.exact.forward.legs import check_budget
 from qlib.exact.forward.places import of_places
 from qlib.exact.forward.snapshot import Snapshot
 from qlib.exact.forward.solve import BUDGET
@@ -164,9 +165,7 @@ class _Shift:
                 yield from [(p, True)] * (next(repeats) if stop else 0) or [(p, False)]
 
     def _afford(self, seconds: float, transitions: Transitions) -> None:
-        what = f"With {transitions.size:,} states or more, method='exact'"
-        remedy = "Use method='simulation', or give a larger budget=."
-        checks.size(what, self.day.spent + seconds, self.day.budget, "seconds by estimate", remedy)
+        check_budget(self.day.spent + seconds, self.day.budget, transitions.size)
 
 
 @dataclass

@@ -14,9 +14,10 @@ from qlib.exact.network.moves import BLOCKED, SERVING, WAITING, Rules
 from qlib.exact.network.product import gordon_newell, has_product_form, jackson
 from qlib.exact.network.states import Chain, Trial, solved
 from qlib.markov import sparse_chain
+from qlib.markov.marginals import Marginal, line_state
 from qlib.models import ClosedLine, Lined, Model, OpenNetwork, Queue, labels, places_of
 from qlib.results import LineState, SteadyState
-from qlib.results.answers import Counts
+from qlib.results.answers import Counts, divided
 from qlib.traffic import can_lose, outside_rates
 
 refusal = moves.refusal
@@ -30,7 +31,10 @@ def steady_state(model: Model) -> SteadyState | LineState:
             return jackson(model)
         if isinstance(model, ClosedLine):
             laws, throughput = gordon_newell(model)
-            return _of_line(model, laws, np.zeros(len(places)), throughput, 0.0, {"product": True})
+            stations = [Marginal(law, p_blocked=0.0) for law in laws]
+            return line_state(
+                model, stations, throughput, 0.0, method="exact", details={"product": True}
+            )
     start = np.zeros((3, len(places), 1), int)
     if isinstance(model, ClosedLine):
         start[WAITING, :, 0] = model.population
@@ -52,16 +56,20 @@ def steady_state(model: Model) -> SteadyState | LineState:
         servers = [min(each.servers, each.capacity) for each in places]
         blocked = (states[BLOCKED] + stalled) @ p / servers
         p_loss = lost[0] / (outside_rates(model)[0] or 1.0)
-        return _of_line(model, laws, blocked, throughput[-1], p_loss, details, abandoning.sum())
+        stations, rates = (
+            [*map(Marginal, laws, blocked)],
+            (throughput[-1], p_loss, abandoning.sum()),
+        )
+        return line_state(model, stations, *rates, method="exact", details=details)
     admitted = throughput + abandoning
     fields = {
         "mean_number": waiting + serving,
         "mean_queue": waiting,
-        "mean_wait": _share(waiting, admitted),
-        "mean_flow_time": _share(waiting + serving, admitted),
-        "p_wait": _share(delayed, admitted + lost),
-        "p_loss": _share(lost, admitted + lost),
-        "p_abandon": _share(abandoning, admitted + lost),
+        "mean_wait": divided(waiting, admitted),
+        "mean_flow_time": divided(waiting + serving, admitted),
+        "p_wait": divided(delayed, admitted + lost),
+        "p_loss": divided(lost, admitted + lost),
+        "p_abandon": divided(abandoning, admitted + lost),
         "throughput": throughput,
         "utilization": serving / [each.servers for each in places],
     }
@@ -90,37 +98,5 @@ def _solve(rules: Rules, doors: Array, bounded: bool, chain: Chain) -> tuple[Any
     return (p, laws), Trial(chain.listed, flows * max(1, numbers.max() / 2) ** 2, peaks)
 
 
-def _of_line(
-    line: Lined,
-    laws: list[Array],
-    blocked: Array,
-    throughput: float,
-    p_loss: float,
-    details: dict[str, Any],
-    abandoning: float = 0.0,
-) -> LineState:
-    mean = np.array([law @ np.arange(law.size) for law in laws])
-    rooms = [each.capacity for each in line.stations]
-    return LineState(
-        method="exact",
-        details=details,
-        mean_number=mean,
-        p_empty=np.array([law[0] for law in laws]),
-        p_full=np.array(
-            [law[-1] * (law.size > room) for law, room in zip(laws, rooms, strict=True)]
-        ),
-        p_blocked=blocked,
-        throughput=throughput,
-        p_loss=p_loss,
-        mean_flow_time=mean.sum() / (throughput + abandoning),
-        _pmf=partial(_pmf, laws, slice(None)),
-        **labels(line),
-    )
-
-
 def _pmf(laws: list[Array], pick: Any, n: Counts) -> Array:
-    return np.array([np.append(law, 0.0)[np.minimum(n, law.size)] for law in laws])[pick]
-
-
-def _share(part: Array, whole: Array) -> Array:
-    return part / np.where(whole > 0, whole, 1)
+    return np.array([Marginal(law, 0.0).pmf(n) for law in laws])[pick]
